@@ -1,0 +1,1 @@
+"""Watermark a video's picture and sound; later, find when, where and how it was forged."""

@@ -1,0 +1,1 @@
+"""Generated clips, the edits of a forger and the channels of distribution."""

@@ -1,0 +1,1 @@
+"""Pure, differentiable fusion of picture and sound evidence."""

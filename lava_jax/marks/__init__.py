@@ -1,0 +1,1 @@
+"""Watermarks: each writes itself into a track and reads what is left of itself."""

@@ -1,0 +1,80 @@
+"""The secret key, and every pattern that derives from it."""
+
+import hashlib
+import hmac
+import math
+import re
+import secrets
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.errors import LavaError
+from lava_jax.files import PathLike, written_whole
+
+FORMAT = 1
+_SECRET_BYTES = 32
+_LINE = re.compile(r"lava-key-(\d+):(.*)", re.DOTALL)
+
+
+class Key:
+    """A 256-bit secret. Whoever holds it can both mark and check."""
+
+    def __init__(self, secret: bytes) -> None:
+        if len(secret) != _SECRET_BYTES:
+            raise LavaError(f"a key has {_SECRET_BYTES} bytes, not {len(secret)}")
+        self._secret = secret
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(secrets.token_bytes(_SECRET_BYTES))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        try:
+            with Path(path).open("rb") as file:
+                raw = file.read(1024)
+        except OSError as error:
+            raise LavaError(f"cannot read the key {path}: {error.strerror}") from error
+        # Editors and shells may have added a byte-order mark or line ends, or saved it as UTF-16.
+        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        line = _LINE.fullmatch("".join(raw.decode(encoding, "replace").lower().split()))
+        if not line:
+            raise LavaError(f"{path} is not a lava key; make one with `lava keygen`")
+        if int(line[1]) != FORMAT:
+            raise LavaError(f"the key {path} has format {line[1]}; upgrade lava-jax to read it")
+        if re.fullmatch(r"[0-9a-f]{64}:[0-9a-f]{8}", line[2]):
+            key = cls(bytes.fromhex(line[2][:64]))
+            if key._line() == line[0]:
+                return key
+        raise LavaError(f"the key {path} is damaged: its checksum does not match")
+
+    def save(self, path: PathLike) -> None:
+        """Write the key for its owner alone. An existing file is never overwritten."""
+        with written_whole(path, overwrite=False, mode=0o600) as draft:
+            draft.write_text(self._line() + "\n")
+
+    def _line(self) -> str:
+        return f"lava-key-{FORMAT}:{self._secret.hex()}:{derive(self, 'checksum', 4).hex()}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and hmac.compare_digest(self._secret, other._secret)
+
+    def __hash__(self) -> int:
+        return int.from_bytes(derive(self, "hash", 7))
+
+    def __repr__(self) -> str:
+        return "Key(<secret>)"
+
+
+def derive(key: Key, label: str, count: int) -> bytes:
+    """`count` bytes of SHAKE-256(secret ‖ label): a stream that no library upgrade can change."""
+    return hashlib.shake_256(key._secret + label.encode()).digest(count)
+
+
+def uniform(key: Key, label: str, *shape: int) -> Float[np.ndarray, "*shape"]:
+    """Keyed values in (0, 1): (n + ½) / 65536 for each little-endian 16-bit n of the stream."""
+    words = np.frombuffer(derive(key, label, 2 * math.prod(shape)), "<u2")
+    return ((words + np.float32(0.5)) / np.float32(65536)).reshape(shape)

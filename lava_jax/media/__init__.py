@@ -1,0 +1,1 @@
+"""Decoding and encoding: files in, tracks of frames and samples out."""

@@ -1,0 +1,1 @@
+"""Masked metrics in JAX."""

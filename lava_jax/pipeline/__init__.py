@@ -1,0 +1,1 @@
+"""The jobs: embed, detect, fuse and demo."""

@@ -1,0 +1,1 @@
+"""Evidence on one timeline, from marks' readings or from a table."""

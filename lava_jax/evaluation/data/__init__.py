@@ -1,0 +1,1 @@
+"""From videos to stored scores: dataset readers, extraction and the score dataset."""

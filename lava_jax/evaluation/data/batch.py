@@ -1,0 +1,66 @@
+"""Evidence with its truth: what the simulator and the score dataset give to evaluation and training."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lava_jax.scores.evidence import Channel, Evidence
+
+
+class Batch(NamedTuple):
+    """One clip, or a padded batch. Labels lie on the picture's timeline and are False on padding.
+
+    Attributes:
+        label: The frame is forged: its picture, its sound, or a cut just before it.
+        visual: Its picture is forged.
+        audio: The sound that was marked along with it is forged, wherever that sound now plays.
+        offset: Seconds by which `evidence.audio` truly lags `evidence.visual`.
+    """
+
+    evidence: Evidence
+    label: Bool[Array, "*clips frames"]
+    visual: Bool[Array, "*clips frames"]
+    audio: Bool[Array, "*clips frames"]
+    offset: Float[Array, "*clips"]
+
+
+def padded_length(frames: int) -> int:
+    """The next of 64, 96, 128, 192, 256, …, so that clips of many lengths share a few compilations."""
+    power = max(64, 1 << (frames - 1).bit_length())
+    return power * 3 // 4 if power > 64 and frames <= power * 3 // 4 else power
+
+
+def pad_rows(rows: Sequence[Any], frames: int, fill: float | bool) -> Any:
+    """Per-frame arrays of any lengths as one (clips, frames) array."""
+    padded = np.full((len(rows), frames), fill, bool if isinstance(fill, bool) else np.float32)
+    for target, row in zip(padded, rows, strict=True):
+        target[: len(row)] = row
+    return padded
+
+
+def stack(clips: Sequence[Batch], frames: int | None = None) -> Batch:
+    """Single clips as one batch of NumPy arrays, padded to `frames` or to `padded_length`."""
+    length = frames or padded_length(max(len(clip.label) for clip in clips))
+    evidence = [clip.evidence for clip in clips]
+
+    def channel(channels: list[Channel]) -> Channel:
+        return Channel(*(pad_rows(rows, length, np.nan) for rows in zip(*channels, strict=True)))
+
+    def per_clip(values: list[Any]) -> Any:
+        return np.asarray(values, np.float32)
+
+    return Batch(
+        Evidence(
+            visual=channel([each.visual for each in evidence]),
+            audio=channel([each.audio for each in evidence]),
+            where=pad_rows([each.where for each in evidence], length, False),
+            fps=per_clip([each.fps for each in evidence]),
+            offset=per_clip([each.offset for each in evidence]),
+        ),
+        label=pad_rows([clip.label for clip in clips], length, False),
+        visual=pad_rows([clip.visual for clip in clips], length, False),
+        audio=pad_rows([clip.audio for clip in clips], length, False),
+        offset=per_clip([clip.offset for clip in clips]),
+    )

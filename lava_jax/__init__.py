@@ -1,1 +1,39 @@
 """Watermark a video's picture and sound; later, find when, where and how it was forged."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lava_jax.errors import LavaError, LavaWarning
+    from lava_jax.marks.key import Key
+    from lava_jax.pipeline.c2pa import Credentials
+    from lava_jax.pipeline.detect import detect
+    from lava_jax.pipeline.embed import embed
+    from lava_jax.report.model import Report, Segment
+
+__version__ = "0.1.0"
+__all__ = ["Credentials", "Key", "LavaError", "LavaWarning", "Report", "Segment", "detect", "embed"]
+
+# Names load on first use, so that `lava --help` and `lava_jax.fusion` pay for no decoder.
+_HOMES = {
+    "Credentials": "pipeline.c2pa",
+    "Key": "marks.key",
+    "LavaError": "errors",
+    "LavaWarning": "errors",
+    "Report": "report.model",
+    "Segment": "report.model",
+    "detect": "pipeline.detect",
+    "embed": "pipeline.embed",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "fusion":
+        return importlib.import_module(f"{__name__}.fusion")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__", "fusion"])

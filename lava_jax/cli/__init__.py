@@ -1,1 +1,56 @@
-"""The lava command."""
+"""The lava command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from lava_jax import __version__
+from lava_jax.cli import console
+from lava_jax.cli.cache import use_compile_cache
+from lava_jax.errors import LavaError
+
+COMMANDS = {
+    "keygen": "make a secret key",
+    "embed": "mark a file's picture and sound",
+    "detect": "check files for their marks, and find forgeries",
+    "fuse": "judge per-frame scores from any detector",
+    "demo": "mark, forge, compress and check a clip, and write the page",
+    "train": "train a fusion or an aligner",
+    "evaluate": "write the paper's tables",
+    "backends": "list the marks and detectors, and what each still needs",
+}
+_EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 partial or unverifiable"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise LavaError(f"{message}; see `{self.prog} --help`")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    return console.guarded(lambda: _run(list(sys.argv[1:] if argv is None else argv)))
+
+
+def _run(argv: list[str]) -> int:
+    if argv and argv[0] in COMMANDS:
+        name, *rest = argv
+        command = importlib.import_module(f"{__name__}.{name}")
+        about = COMMANDS[name].capitalize() + "."
+        parser = _Parser(prog=f"lava {name}", description=about, epilog=_EXITS, allow_abbrev=False)
+        command.add_arguments(parser)
+        # Intermixed parsing lets files follow options, but it drops the "--" before a name like -a.mp4.
+        args = parser.parse_args(rest) if "--" in rest else parser.parse_intermixed_args(rest)
+        use_compile_cache()
+        return command.run(args)
+    about = "Watermark a video's picture and sound; later, find when, where and how it was forged."
+    parser = _Parser(prog="lava", description=about, epilog=_EXITS)
+    parser.add_argument("--version", action="version", version=f"lava {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    parser.parse_args(argv)
+    parser.print_help(sys.stderr)
+    return console.ERROR

@@ -1,0 +1,87 @@
+"""What the command prints, and how it ends."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import NoReturn
+
+from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.text import printable
+
+ERROR = 2
+STATUS = {"authentic": 0, "tampered": 1, "partial": 3, "unverifiable": 3}
+
+
+def gravest(statuses: Iterable[int]) -> int:
+    return min(statuses, key=[2, 1, 3, 0].index)
+
+
+def say(text: str) -> None:
+    """Print a result. A reader that has left, like `head`, changes neither the files nor the status."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # Python flushes once more on exit, and would fail again.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise LavaError(f"cannot write to standard output: {error.strerror}") from error
+
+
+def complain(message: object) -> None:
+    """One line on stderr."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError):
+            print(f"lava: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def attempt(job: Callable[[], int], subject: str = "") -> int:
+    """The status of `job`; any exception becomes one line, which names `subject`, and status 2."""
+    try:
+        return job()
+    except Exception as error:
+        if os.environ.get("LAVA_DEBUG"):
+            traceback.print_exc()
+        message = str(error)
+        if not isinstance(error, LavaError | OSError):
+            cause = message.strip().partition("\n")[0]
+            message = f"unexpected {type(error).__name__}: {cause} (LAVA_DEBUG=1 shows where)"
+        complain(f"error: {message}" if subject in message else f"error: {subject}: {message}")
+        return ERROR
+
+
+def guarded(job: Callable[[], int]) -> int:
+    """`attempt` for a whole command: warnings are plain lines, and a signal unwinds like an error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(), _signals_interrupt():
+            if not (sys.warnoptions or os.environ.get("LAVA_DEBUG")):
+                warnings.simplefilter("ignore")
+            warnings.simplefilter("always", LavaWarning)
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            return attempt(job)
+    except KeyboardInterrupt as interrupt:
+        complain("interrupted")
+        return 128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)
+
+
+@contextlib.contextmanager
+def _signals_interrupt() -> Iterator[None]:
+    """Treat a polite kill and a closed terminal like Ctrl-C, so that drafts are removed."""
+
+    def interrupt(number: int, _: object) -> NoReturn:
+        raise KeyboardInterrupt(number)
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+                if signal.getsignal(number) == signal.SIG_DFL:  # nohup's choice stands
+                    stack.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield

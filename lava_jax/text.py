@@ -1,0 +1,98 @@
+"""Text as people save it, and text that is safe to show them."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from lava_jax.errors import LavaError
+from lava_jax.files import PathLike
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,4})?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Controls, lone surrogates and line separators; then the characters that reorder text on screen.
+_HIDDEN_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
+_REORDERING = set("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """A file or pipe of at most `limit` bytes."""
+    try:
+        with Path(path).open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise LavaError(f"cannot read {path}: {error.strerror or error}") from error
+    if len(raw) > limit:
+        raise LavaError(f"cannot read {path}: it is over the limit of {limit >> 20} MiB")
+    return raw
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8, -16 or -32 with any line ends. A code page is never guessed: its letters become U+FFFD."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:4096]
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        encoding = "utf-8" if max(even, odd) <= len(head) / 4 else "utf-16-le" if odd > even else "utf-16-be"
+    text = raw.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a\0")
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def read_text(path: PathLike, limit: int = 16 << 20) -> str:
+    text = decode(read_bytes(path, limit))
+    if "\0" in text:
+        raise LavaError(f"{path} is not a text file")
+    return text
+
+
+def parse_number(text: str) -> float:
+    """A number with a decimal point or comma, or a percentage. A `ValueError` says what is wrong."""
+    plain = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    digits = plain.removesuffix("%").rstrip()
+    if not _NUMBER.fullmatch(digits):
+        raise ValueError(f"{quoted(text)} is not a number")
+    return float(digits.replace(",", ".")) / (100 if plain.endswith("%") else 1)
+
+
+def parse_setting(text: str) -> float:
+    """`parse_number` for a value of unknown size, where 1,000 may be one or a thousand."""
+    if _GROUPED.fullmatch(text := text.strip()):
+        raise ValueError(f"{text} is ambiguous; write {text.replace(',', '')} or {text.replace(',', '.')}")
+    return parse_number(text)
+
+
+def printable(text: object) -> str:
+    """One line that cannot steer a terminal: control characters appear as their escapes."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in _HIDDEN_CATEGORIES or char in _REORDERING else char
+        for char in str(text)
+    )
+
+
+def quoted(value: object, limit: int = 60) -> str:
+    """A user's value for a message, cut to a readable length."""
+    shown = repr(value)
+    return shown if len(shown) <= limit else shown[: limit - 1] + "…"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    return f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(known)}"
+
+
+def clock(seconds: float) -> str:
+    """A time as a player shows it: 0:03.20, or 1:02:03.20."""
+    minutes, hundredths = divmod(round(max(seconds, 0) * 100), 6000)
+    hours, minutes = divmod(minutes, 60)
+    return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{hundredths / 100:05.2f}"

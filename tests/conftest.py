@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from lava_jax.marks.key import Key
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def key():
+    return Key(bytes(range(32)))
+
+
+@pytest.fixture(scope="session")
+def shared_media():
+    """Real footage, in the folders clips, train and formats."""
+    if not (folder := os.environ.get("LAVA_TEST_MEDIA")):
+        pytest.skip("LAVA_TEST_MEDIA names no folder of real footage")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_settings(tmp_path_factory):
+    """Tests neither read the user's key nor write to the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("LAVA_KEY", raising=False)
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

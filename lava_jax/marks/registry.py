@@ -2,35 +2,49 @@
 
 from __future__ import annotations
 
-import difflib
+import sys
+from contextlib import redirect_stdout
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lava_jax.errors import LavaError
+from lava_jax.marks.catalogue import Track, parse
+from lava_jax.marks.failure import blamed_on
 from lava_jax.marks.key import Key
 
 if TYPE_CHECKING:
     from lava_jax.marks.interface import PictureMark, SoundMark
 
-_BUILTIN = {"picture": "BuiltinPicture", "sound": "BuiltinSound"}
-
 
 def picture_mark(spec: str | PictureMark, key: Key) -> PictureMark:
-    """The picture mark that "NAME[:WEIGHTS]" names. A mark object is returned as it is."""
-    return _mark(spec, "picture", key)
+    """The picture mark that "NAME[:WEIGHTS]" names, its weights checked. A mark is returned as it is."""
+    return _checked(_load(spec, "picture", key) if isinstance(spec, str) else spec, "picture")
 
 
 def sound_mark(spec: str | SoundMark, key: Key) -> SoundMark:
-    """The sound mark that "NAME[:WEIGHTS]" names. A mark object is returned as it is."""
-    return _mark(spec, "sound", key)
+    """The sound mark that "NAME[:WEIGHTS]" names, its weights checked. A mark is returned as it is."""
+    return _checked(_load(spec, "sound", key) if isinstance(spec, str) else spec, "sound")
 
 
-def _mark(spec: Any, track: str, key: Key) -> Any:
-    if not isinstance(spec, str):
-        return spec
-    if spec != "builtin":
-        near = difflib.get_close_matches(spec, ["builtin"], 1)
+def _load(spec: str, track: Track, key: Key) -> Any:
+    backend, source = parse(spec, track)
+    if needs := backend.needs(source):
+        raise LavaError(f"{backend.name} needs {'; and '.join(needs)}")
+    module, function = f"lava_jax.marks.{backend.loaders[track]}".split(":")
+    if not backend.weights:
+        return getattr(import_module(module), function)(key)
+    origin = source.weights or f"the network (offline, give {backend.name}:PATH for {backend.weights})"
+    # Loaders print, and the standard output belongs to the reports.
+    with blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(sys.stderr):
+        return getattr(import_module(module), function)(source, key)
+
+
+def _checked(mark: Any, track: Track) -> Any:
+    if not (hasattr(mark, "embed") and hasattr(mark, "read")):
         raise LavaError(
-            f"no {track} backend is named {spec!r}" + (f"; did you mean {near[0]}?" if near else "")
+            f"a {type(mark).__name__} is no {track} mark; give a name, "
+            f"or wrap a model in lava_jax.marks.bridge.Bridged{track.title()}"
         )
-    return getattr(import_module(f"lava_jax.marks.{track}"), _BUILTIN[track])(key)
+    if getattr(mark, "track", track) != track:
+        raise LavaError(f"a {mark.track} mark was given for the {track}")
+    return mark

@@ -1,0 +1,103 @@
+"""What a bridged picture model and a bridged sound model have in common."""
+
+import warnings
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar, Literal
+
+import numpy as np
+from jaxtyping import Bool
+
+from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.marks.bridge.crossing import Detection, Model, call, checked, detection, on_numpy
+from lava_jax.marks.bridge.message import MIN_BITS, Tally
+
+
+@dataclass(eq=False)
+class Bridged:
+    """A model behind the interface of a mark.
+
+    Attributes:
+        detector: From a batch to probabilities, or to a `Detection`.
+        embedder: From a batch to the marked batch: the whole of it, not the residual.
+        high_means: What a probability near 1 says. "forged" makes it a passive detector.
+        message: The bits that the embedder writes. A track that reads otherwise is not found.
+        notes: Sentences for every report.
+    """
+
+    detector: Model
+    embedder: Model | None = None
+    _: KW_ONLY
+    high_means: Literal["marked", "forged"] = "marked"
+    message: Bool[np.ndarray, "bits"] | None = field(default=None, repr=False)
+    name: str = "the model"
+    notes: tuple[str, ...] = ()
+
+    track: ClassVar[str]
+    _range: ClassVar[tuple[float, float]]
+    _dimensions: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        if self.high_means not in ("marked", "forged"):
+            raise LavaError(f'high_means is "marked" or "forged", not {self.high_means!r}')
+        if self.message is not None:
+            bits = np.asarray(self.message)
+            if bits.ndim != 1 or not MIN_BITS <= len(bits) <= 1000 or not np.isin(bits, (0, 1)).all():
+                raise LavaError(f"a message is a row of {MIN_BITS} to 1000 bits, each 0 or 1")
+            self.message = bits.astype(bool)
+        self.detector = on_numpy(self.detector)
+        self.embedder = None if self.embedder is None else on_numpy(self.embedder)
+
+    @property
+    def passive(self) -> bool:
+        """It looks for traces of forgery, not for a mark."""
+        return self.high_means == "forged" and self.embedder is None
+
+    def _can_embed(self) -> bool:
+        if self.passive:
+            self._warn(f"{self.name} is a passive detector: the {self.track} is left unmarked")
+        elif self.embedder is None:
+            raise LavaError(f"{self.name} has no embedder, so it cannot mark the {self.track}")
+        return not self.passive
+
+    def _marked(self, batch: np.ndarray) -> np.ndarray:
+        assert self.embedder is not None
+        who, (low, high) = f"the embedder of {self.name}", self._range
+        output = call(self.embedder, batch, who, low, high)
+        slack = (high - low) / 2  # models need not clamp
+        advice = "; undo any normalisation or scaling"
+        marked = checked(output, f"the output of {who}", low - slack, high + slack, advice)
+        if marked.shape != batch.shape:
+            raise LavaError(f"the output of {who} has shape {marked.shape}, not its input's {batch.shape}")
+        return marked
+
+    def _presence(self, batch: np.ndarray) -> Detection:
+        """The detection, turned so that 1 means marked or untouched."""
+        who = f"the detector of {self.name}"
+        output = call(self.detector, batch, who, *self._range)
+        found = detection(output, who, len(batch), dimensions=self._dimensions)
+        return found if self.high_means == "marked" else found._replace(probability=1 - found.probability)
+
+    def _outcome(self, tally: Tally) -> tuple[bool | None, tuple[str, ...]]:
+        """`Reading.found` and `Reading.notes`."""
+        if self.passive:
+            caveat = f"{self.name} is a passive detector: it reads no mark, and proves nothing authentic."
+            return None, (caveat, *self.notes)
+        found, reason = tally.outcome()
+        if found is False:
+            return False, (reason,)
+        caveat = (
+            f"{self.name} carries no file id and no time code, so it does not show a cut, a replay, "
+            "a removed track or material from another marked file."
+        )
+        return found, (reason, caveat, *self.notes)
+
+    def _warn_if_drastic(self, change: float, limit: float) -> None:
+        if change > limit:
+            self._warn(
+                f"{self.name} changes the {self.track} far more than a mark should; "
+                "try it with `lava backends --check`"
+            )
+
+    @staticmethod
+    def _warn(message: str) -> None:
+        warnings.warn(message, LavaWarning, stacklevel=3)

@@ -1,0 +1,163 @@
+"""Edits by a forger who has this source code but not the key. docs/threat-model.md has the outcomes."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage, signal
+
+from lava_jax.forgery import codecs
+from lava_jax.forgery.scene import Plan, required, sound_during
+from lava_jax.forgery.truth import Forgery, Frames, Samples, fit_length, to_uint8
+
+AVERAGED_VIDEOS = 16
+
+
+def _rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    fake = Forgery.untouched(plan.scene.original).with_picture(plan.span, plan.face, plan.fake_frames)
+    marked = required(plan.scene.forger).mark_picture(fake.clip, plan.other_id(0))
+    return forgery.with_picture(plan.span, plan.face, marked.frames[plan.span])
+
+
+def _rekey_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    fake = Forgery.untouched(plan.scene.original).with_sound(plan.span, plan.fake_sound)
+    marked = required(plan.scene.forger).mark_sound(fake.clip, plan.other_id(0))
+    return forgery.with_sound(plan.span, sound_during(marked, plan.span))
+
+
+def _smooth(frames: np.ndarray, share: float) -> np.ndarray:
+    """Blur by `share` of the picture's short side."""
+    return ndimage.gaussian_filter(
+        frames.astype(np.float32), max(1, share * min(frames.shape[1:3])), axes=(1, 2)
+    )
+
+
+def _transplant_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Take what a denoiser removes from the marked frames for the mark, and add it to the fake."""
+    marked = forgery.clip.frames[plan.span]
+    estimate = (marked - _smooth(marked, 1 / 60)).clip(-4, 4)
+    return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + estimate))
+
+
+def _graft_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Keep the marked frames' coarse shapes, where a robust mark must live, under the fake's detail."""
+    difference = forgery.clip.frames[plan.span].astype(np.float32) - plan.fake_frames
+    return forgery.with_picture(
+        plan.span, plan.face, to_uint8(plan.fake_frames + _smooth(difference, 1 / 120))
+    )
+
+
+def _leak_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """The perfect estimate: the forger has the unmarked original too."""
+    mark = forgery.clip.frames[plan.span].astype(np.int16) - plan.scene.original.frames[plan.span]
+    return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + mark))
+
+
+def _under_fake(forgery: Forgery, plan: Plan, layer: Samples) -> Forgery:
+    return forgery.with_sound(plan.span, fit_length(plan.fake_sound, len(layer)) + layer)
+
+
+def _respectrum(sound: Samples, rate: int, change: Callable[[np.ndarray], np.ndarray]) -> Samples:
+    """Pass the short-time spectrum, (frequencies, steps), through `change`."""
+    size = 2 * round(0.016 * rate)
+    transform = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, rate)
+    padded = fit_length(sound, len(sound) + size)
+    return transform.istft(change(transform.stft(padded)), k1=len(padded))[: len(sound)].astype(np.float32)
+
+
+def _transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Press the marked speech down to its noise floor, which leaves mostly mark, and speak over that."""
+
+    def floor(spectrum: np.ndarray) -> np.ndarray:
+        level = abs(spectrum) + 1e-12
+        return spectrum * np.minimum(1, np.quantile(level, 0.3, axis=1, keepdims=True) / level)
+
+    return _under_fake(
+        forgery, plan, _respectrum(sound_during(forgery.clip, plan.span), forgery.clip.rate, floor)
+    )
+
+
+def _overdub(forgery: Forgery, plan: Plan) -> Forgery:
+    """Remove nothing: add a second voice."""
+    return _under_fake(forgery, plan, sound_during(forgery.clip, plan.span))
+
+
+def _leak_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    return _under_fake(
+        forgery, plan, sound_during(forgery.clip, plan.span) - sound_during(plan.scene.original, plan.span)
+    )
+
+
+def _common_part(mark_of: Callable[[int], np.ndarray]) -> np.ndarray:
+    """The mean of many videos' marks, amplified to the power of one.
+
+    Each mark is known exactly, which no estimate from the marked videos alone can beat.
+    """
+    total, power = np.float32(0), 0.0
+    for number in range(1, AVERAGED_VIDEOS + 1):
+        mark = mark_of(number)
+        total, power = total + mark, power + np.square(mark).sum() / AVERAGED_VIDEOS
+    return total * np.sqrt(power / (np.square(total).sum() + 1e-20))
+
+
+def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    def mark_of(number: int) -> np.ndarray:
+        video = plan.other_video(number)
+        marked = required(plan.scene.marker).mark_picture(video, plan.other_id(number))
+        return marked.frames[plan.span].astype(np.float32) - video.frames[plan.span]
+
+    return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + _common_part(mark_of)))
+
+
+def _average_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    def mark_of(number: int) -> np.ndarray:
+        video = plan.other_video(number)
+        marked = required(plan.scene.marker).mark_sound(video, plan.other_id(number))
+        return sound_during(marked, plan.span) - sound_during(video, plan.span)
+
+    return _under_fake(forgery, plan, _common_part(mark_of))
+
+
+def _hide_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Swap the face, then drown every frame's mark in blotchy noise."""
+    forgery = forgery.with_picture(plan.span, plan.face, plan.fake_frames)
+    count, height, width = forgery.clip.frames.shape[:3]
+    coarse = np.random.default_rng(plan.seed).normal(128, 16, (count, 48, max(1, 48 * width // height), 1))
+    frames: Frames = codecs.resize(to_uint8(coarse).repeat(3, -1), height, width)
+    for noise, frame in zip(frames, forgery.clip.frames, strict=True):
+        noise[:] = (frame.astype(np.int16) + noise - 128).clip(0, 255)
+    return forgery.with_tracks(frames=frames)
+
+
+def _hide_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Swap a word, then give the whole track new phases."""
+    forgery = forgery.with_sound(plan.span, plan.fake_sound)
+    rng = np.random.default_rng(plan.seed)
+    sound = _respectrum(
+        forgery.clip.sound, forgery.clip.rate, lambda s: s * np.exp(2j * np.pi * rng.random(s.shape))
+    )
+    return forgery.with_tracks(sound=sound)
+
+
+def _hide_face(forgery: Forgery, plan: Plan) -> Forgery:
+    """Swap the face from first frame to last, so that it looks like a place that never held the mark."""
+    frames = plan.scene.original.frames
+    return forgery.with_picture(slice(0, len(frames)), plan.face, frames[::-1])
+
+
+THREATS: dict[str, Callable[[Forgery, Plan], Forgery]] = {
+    "rekey": lambda forgery, plan: _rekey_sound(_rekey_picture(forgery, plan), plan),
+    "rekey_picture": _rekey_picture,
+    "rekey_sound": _rekey_sound,
+    "transplant_picture": _transplant_picture,
+    "graft_picture": _graft_picture,
+    "leak_picture": _leak_picture,
+    "transplant_sound": _transplant_sound,
+    "overdub": _overdub,
+    "leak_sound": _leak_sound,
+    "average": lambda forgery, plan: _average_sound(_average_picture(forgery, plan), plan),
+    "average_picture": _average_picture,
+    "average_sound": _average_sound,
+    "hide_picture": _hide_picture,
+    "hide_sound": _hide_sound,
+    "hide_face": _hide_face,
+}

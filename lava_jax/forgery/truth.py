@@ -1,0 +1,94 @@
+"""A clip together with what was done to it."""
+
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from lava_jax.media import Clip
+
+Frames = UInt8[np.ndarray, "frames height width 3"]
+Samples = Float[np.ndarray, "samples"]
+Box = tuple[slice, slice]
+EVERYWHERE: Box = (slice(None), slice(None))
+
+
+@dataclass(frozen=True, eq=False)
+class Forgery:
+    """A clip and its truth, on the picture's timeline. Methods return copies.
+
+    Attributes:
+        visual: Frames whose picture was replaced.
+        audio: Frames whose sound was replaced, before any delay or stretch.
+        region: The pixels that were replaced in the `visual` frames.
+        cuts: Times at which material was removed.
+        offset: Seconds by which the sound is late at the first frame.
+        stretch: The sound's length over its marked length.
+    """
+
+    clip: Clip
+    visual: Bool[np.ndarray, "frames"]
+    audio: Bool[np.ndarray, "frames"]
+    region: Bool[np.ndarray, "height width"]
+    cuts: tuple[float, ...] = ()
+    offset: float = 0.0
+    stretch: float = 1.0
+
+    @classmethod
+    def untouched(cls, clip: Clip) -> Self:
+        none = np.zeros(len(clip.frames), bool)
+        return cls(clip, none, none, np.zeros(clip.frames.shape[1:3], bool))
+
+    def with_tracks(self, **tracks: Any) -> Self:
+        """Change fields of the clip, and no label."""
+        return replace(self, clip=replace(self.clip, **tracks))
+
+    @property
+    def label(self) -> Bool[np.ndarray, "frames"]:
+        """Frames forged in either track, and the first frame after each cut."""
+        label = self.visual | self.audio
+        label[[min(round(cut * self.clip.fps), len(label) - 1) for cut in self.cuts]] = True
+        return label
+
+    def spans(self) -> list[tuple[float, float, str]]:
+        """Start, end and kind of each edit, in the words of a report."""
+        spans, start = [(cut, cut, "cut") for cut in self.cuts], 0
+        for code, run in groupby(self.visual + 2 * self.audio):
+            end = start + len(list(run))
+            if code:
+                spans.append(
+                    (start / self.clip.fps, end / self.clip.fps, ("visual", "audio", "both")[code - 1])
+                )
+            start = end
+        return sorted(spans)
+
+    def with_picture(self, span: slice, box: Box, source: Frames) -> Self:
+        """Fill `box` during the frames `span` from `source`, whole frames that cover just that span."""
+        frames, visual, region = self.clip.frames.copy(), self.visual.copy(), self.region.copy()
+        frames[span, *box] = source[:, *box]
+        visual[span] = region[box] = True
+        return replace(self.with_tracks(frames=frames), visual=visual, region=region)
+
+    def with_sound(self, span: slice, source: Samples) -> Self:
+        """Fill the sound of the frames `span` from `source`. A clip with no sound there stays honest."""
+        sound, audio = self.clip.sound.copy(), self.audio.copy()
+        target = sound[samples_of(self.clip, span)]
+        target[:] = fit_length(source, len(target))
+        audio[span] |= np.arange(len(audio))[span] / self.clip.fps * self.clip.rate < len(sound)
+        return replace(self.with_tracks(sound=sound), audio=audio)
+
+
+def samples_of(clip: Clip, span: slice) -> slice:
+    """The samples that play during the frames `span`."""
+    return slice(round(span.start / clip.fps * clip.rate), round(span.stop / clip.fps * clip.rate))
+
+
+def fit_length(samples: Samples, length: int) -> Samples:
+    """Cut short, or fill up with silence."""
+    return np.pad(samples[:length], (0, max(0, length - len(samples)))).astype(np.float32)
+
+
+def to_uint8(image: np.ndarray) -> np.ndarray:
+    return np.rint(image).clip(0, 255).astype(np.uint8)

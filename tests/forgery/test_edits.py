@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lava_jax.errors import LavaError
+from lava_jax.forgery.edits import EDITS, Scene, forge
+from lava_jax.forgery.marking import Marker
+from lava_jax.forgery.synth import synthetic_clip
+
+
+class Noise:
+    """A stand-in for both marks: noise that depends on a secret and the file id."""
+
+    def __init__(self, secret):
+        self.secret = secret
+
+    def embed(self, track, stamp, strength):
+        rng = np.random.default_rng([self.secret, stamp.file_id])
+        if hasattr(track, "rate"):
+            return (block + rng.normal(0, 0.003, block.shape) for block in track)
+        return (frame.with_plane(frame.plane + rng.normal(0, 3, frame.plane.shape)) for frame in track)
+
+
+ORIGINAL = synthetic_clip(0, 3.0, 32, 48)
+MARKER = Marker(Noise(1), Noise(1))
+SCENE = Scene(ORIGINAL, MARKER.mark(ORIGINAL, 7), MARKER, Marker(Noise(2), Noise(2)))
+
+
+def test_generated_clips_repeat_differ_move_and_pause():
+    again, other = synthetic_clip(0, 3.0, 32, 48), synthetic_clip(1, 3.0, 32, 48)
+    assert np.array_equal(again.frames, ORIGINAL.frames) and np.array_equal(again.sound, ORIGINAL.sound)
+    assert abs(other.frames.astype(int) - ORIGINAL.frames).mean() > 10
+    assert np.diff(ORIGINAL.frames, axis=0).any((1, 2, 3)).all()
+    loudness = ORIGINAL.sound.reshape(75, -1).std(1)
+    assert 0 < 10 * loudness.min() < loudness.max() and abs(ORIGINAL.sound).max() < 1
+
+
+@pytest.mark.parametrize("name", sorted(set(EDITS) - {"cut", "hide_picture", "hide_sound"}))
+def test_the_labels_say_exactly_what_changed(name):
+    before = SCENE.marked.frames.copy(), SCENE.marked.sound.copy()
+    forgery = forge(name, SCENE, seed=3)
+    changed = (forgery.clip.frames != before[0]).any(-1)
+    assert np.array_equal(changed.any((1, 2)), forgery.visual)
+    assert not (changed & ~forgery.region).any()
+    assert np.array_equal((forgery.clip.sound != before[1]).reshape(75, -1).any(1), forgery.audio)
+    assert forgery.label.any() == (name != "none")
+    assert np.array_equal(SCENE.marked.frames, before[0]) and np.array_equal(SCENE.marked.sound, before[1])
+
+
+@pytest.mark.parametrize("name, track", [("hide_picture", "frames"), ("hide_sound", "sound")])
+def test_hiding_an_edit_spoils_the_whole_track(name, track):
+    forgery = forge(name, SCENE)
+    assert (getattr(forgery.clip, track) != getattr(SCENE.marked, track)).mean() > 0.9
+    assert forgery.label.sum() == 16
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_edits_together_and_apart(seed):
+    ((start, end, kind),) = forge("both", SCENE, seed).spans()
+    assert kind == "both" and end - start == pytest.approx(0.64)
+    apart = forge("apart_blur", SCENE, seed)
+    assert sorted(kind for _, _, kind in apart.spans()) == ["audio", "visual"]
+    assert apart.visual.sum() == apart.audio.sum() == 16
+    assert apart.region.mean() == pytest.approx(0.1, abs=0.015)
+
+
+def test_a_long_fake_takes_half_the_clip():
+    assert forge("long", SCENE).label.sum() == forge("long_voice", SCENE).label.sum() == 37
+
+
+def test_a_cut_removes_the_same_moment_from_both_tracks():
+    forgery = forge("cut", SCENE)
+    (at,) = np.flatnonzero(forgery.label)
+    assert forgery.spans() == [(at / 25, at / 25, "cut")]
+    assert np.array_equal(forgery.clip.frames[at:], SCENE.marked.frames[at + 16 :])
+    assert np.array_equal(forgery.clip.sound[at * 640 :], SCENE.marked.sound[(at + 16) * 640 :])
+
+
+def test_sound_that_is_not_there_is_not_labelled_forged():
+    silent = replace(ORIGINAL, sound=np.zeros(0, np.float32))
+    for name in (
+        "voice",
+        "mute",
+        "overdub",
+        "hide_sound",
+        "transplant_sound",
+        "rekey_sound",
+        "average_sound",
+    ):
+        assert not forge(name, replace(SCENE, original=silent, marked=silent)).label.any()
+
+
+def test_bad_requests_are_refused():
+    with pytest.raises(LavaError, match="unknown edit 'fase'"):
+        forge("fase", SCENE)
+    with pytest.raises(LavaError, match="needs a marker"):
+        forge("borrow", Scene(ORIGINAL, ORIGINAL))
+    with pytest.raises(LavaError, match="too short"):
+        forge("face", Scene(*[synthetic_clip(0, 0.1, 16, 16)] * 2))

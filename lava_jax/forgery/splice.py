@@ -1,0 +1,98 @@
+"""The paper's protocol for a dataset's fakes: the marked original, with the fake in the labelled spans."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import signal
+
+from lava_jax.forgery import codecs
+from lava_jax.forgery.scene import Scene
+from lava_jax.forgery.truth import Forgery, Samples
+from lava_jax.media import Clip
+
+Spans = Sequence[tuple[float, float]]
+_SEARCH_SECONDS = 1.0
+_LEAST_LIKENESS = 0.5
+
+
+def splice(scene: Scene, fake: Clip, visual: Spans, audio: Spans) -> Forgery:
+    """The composite, on the fake's timeline. `fake` has the original's frame rate and sample rate.
+
+    A fake word is seldom as long as the real one, so each honest stretch comes from where it lies in
+    the original. A track that a span leaves honest is retimed across it.
+    """
+    marked = scene.marked
+    if fake.frames.shape[1:] != marked.frames.shape[1:]:
+        fake = replace(fake, frames=codecs.resize(fake.frames, *marked.frames.shape[1:3]))
+    knots, shifts = _shifts(scene.original, fake, [*visual, *audio])
+    count = min(len(fake.frames), max(1, round((marked.seconds - shifts[-1]) * fake.fps)))
+    frame_times = np.arange(count) / fake.fps
+    sample_times = np.arange(round(count / fake.fps * fake.rate) if len(marked.sound) else 0) / fake.rate
+
+    shown = np.rint((frame_times + np.interp(frame_times, knots, shifts)) * fake.fps).astype(int)
+    frames = marked.frames[shown.clip(0, len(marked.frames) - 1)]
+    picture_forged = _covered(visual, frame_times, 1 / fake.fps)
+    frames[picture_forged] = fake.frames[:count][picture_forged]
+
+    heard = (sample_times + np.interp(sample_times, knots, shifts)) * fake.rate
+    sound = _at(marked.sound, heard)
+    replaced = _covered(audio, sample_times, 1 / fake.rate)
+    sound[replaced] = _at(fake.sound, np.flatnonzero(replaced))
+    sound_forged = _covered(audio, frame_times, 1 / fake.fps) & replaced.any()
+    region = np.full(frames.shape[1:3], picture_forged.any())
+    return Forgery(Clip(frames, sound, fake.fps, fake.rate), picture_forged, sound_forged, region)
+
+
+def _at(samples: Samples, positions: np.ndarray) -> Samples:
+    padded = np.append(samples, 0)
+    return np.interp(positions.round(4), np.arange(len(padded)), padded, left=0).astype(np.float32)
+
+
+def _covered(spans: Spans, starts: Float[np.ndarray, "steps"], step: float) -> Bool[np.ndarray, "steps"]:
+    """The steps whose middle lies in a span."""
+    covered = np.zeros(len(starts), bool)
+    for start, end in spans:
+        covered |= (start <= starts + step / 2) & (starts + step / 2 < end)
+    return covered
+
+
+def _honest(spans: Spans, seconds: float) -> Iterator[tuple[float, float]]:
+    reached = 0.0
+    for start, end in [*sorted(spans), (seconds, math.inf)]:
+        if reached < min(start, seconds):
+            yield reached, min(start, seconds)
+        reached = max(reached, end)
+
+
+def _shifts(original: Clip, fake: Clip, spans: Spans) -> tuple[list[float], list[float]]:
+    """Times in the fake, and how much later each lies in the original."""
+    pieces = list(_honest(spans, fake.seconds))
+    if not pieces:
+        return [0.0], [0.0]
+    bounds = [0.0, *(time for piece in pieces for time in piece), fake.seconds]
+    forged_before = np.cumsum([end - start for start, end in list(pairwise(bounds))[::2]])
+    # Labels do not say how the spans share the difference in length: by their own lengths, unless heard.
+    guesses = (original.seconds - fake.seconds) * forged_before[:-1] / max(forged_before[-1], 1e-9)
+    shifts = [
+        _heard_shift(original, fake, piece, guess) for piece, guess in zip(pieces, guesses, strict=True)
+    ]
+    return bounds[1:-1], [shift for shift in shifts for _ in range(2)]
+
+
+def _heard_shift(original: Clip, fake: Clip, piece: tuple[float, float], guess: float) -> float:
+    """The shift at which the original sounds most like this piece of the fake, or else the guess."""
+    start, end = (round(time * fake.rate) for time in piece)
+    expected, reach = round(guess * fake.rate), round((_SEARCH_SECONDS + abs(guess)) * fake.rate)
+    wanted = fake.sound[start:end].astype(float)
+    first = max(0, start + expected - reach)
+    around = np.pad(original.sound, (0, reach))[first : end + expected + reach].astype(float)
+    if 0 < len(wanted) <= len(around):
+        energy = signal.fftconvolve(around**2, np.ones(len(wanted)), "valid").clip(0)
+        likeness = signal.correlate(around, wanted, "valid") / np.sqrt(energy * (wanted @ wanted) + 1e-12)
+        if likeness.max() > _LEAST_LIKENESS:
+            return float(first + likeness.argmax() - start) / fake.rate
+    return expected / fake.rate

@@ -1,0 +1,162 @@
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lava_jax.errors import LavaError
+from lava_jax.evaluation.data.readers import READERS, generated, list_sources
+from lava_jax.evaluation.data.source import THROUGHOUT, Source
+from lava_jax.evaluation.data.splits import split_sources
+
+SHARES = {"validation": 0.25, "test": 0.75}
+TABLE = """source,target1,target2,method,category,type,race,gender,path,
+id00076,-,-,real,A,RealVideo-RealAudio,Asian (East),men,00109.mp4,FakeAVCeleb/RealVideo-RealAudio/Asian (East)/men/id00076
+id00076,-,-,rtvc,B,RealVideo-FakeAudio,Asian (East),men,00109_fake.mp4,FakeAVCeleb/RealVideo-FakeAudio/Asian (East)/men/id00076
+id00076,id00166,-,fsgan,C,FakeVideo-RealAudio,Asian (East),men,00109_1.mp4,FakeAVCeleb/FakeVideo-RealAudio/Asian (East)/men/id00076
+id00076,id00166,id00173,wav2lip,D,FakeVideo-FakeAudio,Asian (East),men,00109_2.mp4,FakeAVCeleb/FakeVideo-FakeAudio/Asian (East)/men/id00076
+id00076,id00166,id00173,wav2lip,D,FakeVideo-FakeAudio,Asian (East),men,00109_2.mp4,FakeAVCeleb/FakeVideo-FakeAudio/Asian (East)/men/id00076
+"""  # noqa: E501
+
+
+def write(root, files):
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(content if isinstance(content, str) else json.dumps(content))
+
+
+def lavdf(file, original=None, periods=(), video=False, audio=False):
+    fields = {"fake_periods": periods, "modify_video": video, "modify_audio": audio}
+    return {"file": file, "original": original, "split": file.split("/")[0], **fields}
+
+
+@pytest.mark.parametrize("table", ["metadata.json", "metadata.min.json"])
+def test_lavdf(tmp_path, table):
+    records = [
+        lavdf("dev/1.mp4"),
+        lavdf("dev/2.mp4", "dev/1.mp4", [[1, 1.5]], audio=True),
+        lavdf("test/3.mp4"),
+    ]
+    write(tmp_path, {table: records})
+    real, fake, other = sources = list_sources("lavdf", tmp_path)
+    assert real.path == fake.path == str(tmp_path / "dev/1.mp4")
+    assert (fake.fake.visual, fake.fake.audio, real.fake.audio) == ((), ((1, 1.5),), ())
+    splits = split_sources(sources, SHARES)
+    assert (set(splits["validation"]), splits["test"]) == ({real, fake}, [other])
+
+
+@pytest.mark.parametrize("both", ["both_modified", "both-modified"])
+def test_avdeepfake1m(tmp_path, both):
+    real = {"file": "id01/v/1/real.mp4", "original": "VoxCeleb2/dev/mp4/id01/v/1.mp4", "modify_type": "real"}
+    fake = {
+        "file": "id01/v/1/fake.mp4",
+        "original": real["file"],
+        "modify_type": both,
+        "fake_segments": [[1, 3]],
+    }
+    fake |= {"visual_fake_segments": [[1, 2]], "audio_fake_segments": [[2, 3]]}
+    voice = {**fake, "file": "id01/w/1/voice.mp4", "original": None, "modify_type": "audio_modified"}
+    write(tmp_path, {"train_metadata.json": [real, fake], "val_metadata/id01/w/1/voice.json": voice})
+    write(tmp_path, {"train/.keep": "", "val/.keep": "", "test/test_files.txt": "0.mp4"})
+    fake, real, voice = list_sources("avdeepfake1m", tmp_path)
+    assert fake.path == real.path == str(tmp_path / "train/id01/v/1/real.mp4")
+    assert (fake.fake.visual, fake.fake.audio, voice.fake.visual) == (((1, 2),), ((2, 3),), ())
+    assert voice.path == str(tmp_path / "val/id01/w/1/real.mp4")
+    assert real.group == voice.group == "id01"
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        TABLE.encode(),
+        TABLE.replace("path,", "filename,path").replace("FakeAVCeleb/", "/data/FakeAVCeleb_v1.2/").encode(),
+        TABLE.replace(",", ";").replace("\n", "\r\n").replace("/", "\\").encode("utf-16"),
+        "".join(f"{i},{line}\n" for i, line in enumerate(TABLE.splitlines())).encode(),
+    ],
+    ids=["original", "renamed", "spreadsheet", "indexed"],
+)
+def test_fakeavceleb(tmp_path, raw):
+    (tmp_path / "meta_data.csv").write_bytes(raw)
+    sources = list_sources("fakeavceleb", tmp_path)
+    assert {s.path for s in sources} == {
+        str(tmp_path / "RealVideo-RealAudio/Asian (East)/men/id00076/00109.mp4")
+    }
+    assert [(s.fake.visual, s.fake.audio, s.donors) for s in sources] == [
+        (THROUGHOUT, THROUGHOUT, ("id00166", "id00173")),
+        (THROUGHOUT, (), ("id00166",)),
+        ((), THROUGHOUT, ()),
+        ((), (), ()),
+    ]
+
+
+def test_voxceleb2(tmp_path):
+    names = [
+        "dev/mp4/id00012/a/00001.mp4",
+        "dev/mp4/id00012/b/00001.mp4",
+        "test/id00017/c/00001.mp4",
+        "trailer.mp4",
+    ]
+    write(tmp_path, {**dict.fromkeys(names, ""), "vox2_meta.csv": "VoxCeleb2 ID ,Set \nid00012 ,dev \n"})
+    assert [s.group for s in list_sources("voxceleb2", tmp_path)] == ["id00012", "id00012", "id00017"]
+
+
+def test_a_folder_keeps_speakers_and_copies_together(tmp_path):
+    files = {
+        "ann/1.mp4": "1",
+        "ann/deep/2.MOV": "2",
+        "x.webm": "3",
+        "y.mkv": "3",
+        "._x.webm": "",
+        "notes.txt": "",
+    }
+    write(tmp_path / "all", files)
+    (tmp_path / "all/ann/loop").symlink_to(tmp_path)
+    sources = list_sources("folder", tmp_path)
+    assert [(s.group, *s.donors) for s in sources] == [("ann",), ("ann",), ("x.webm",), ("y.mkv", "x.webm")]
+
+
+@pytest.mark.parametrize("dataset", READERS)
+def test_a_wrong_folder_says_what_was_expected(tmp_path, dataset):
+    for root in tmp_path, tmp_path / "missing":
+        with pytest.raises(LavaError) as error:
+            list_sources(dataset, root)
+        assert READERS[dataset][1] in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("[{", "not valid JSON"),
+        ([{"file": "a"}], "record 1 lacks the field 'original'"),
+        ([lavdf("dev/1.mp4"), 7], "record 2 is malformed"),
+        ([lavdf("dev/1.mp4", periods=[[2, 1]])], "not .start, end. pairs"),
+        ([lavdf("val/1.mp4")], "split is 'val'"),
+        ([lavdf("dev/1.mp4", video="false")], "modify_video is 'false'"),
+    ],
+)
+def test_damaged_metadata_names_the_record(tmp_path, content, message):
+    write(tmp_path, {"metadata.json": content})
+    with pytest.raises(LavaError, match=message):
+        list_sources("lavdf", tmp_path)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(
+    st.lists(st.lists(st.sampled_from("abcdefghijklmn"), min_size=1, max_size=2), min_size=1),
+    st.integers(0, 9),
+)
+def test_splits_share_no_speaker(casts, limit):
+    sources = [Source(str(index), None, cast[0], tuple(cast[1:])) for index, cast in enumerate(casts)]
+    splits = split_sources(sources, {"train": 0.5, "validation": 0.2, "test": 0.3}, limit=limit)
+    speakers = [
+        {name for source in split for name in (source.group, *source.donors)} for split in splits.values()
+    ]
+    assert sum(map(len, speakers)) == len(set().union(*speakers))
+    assert sum(map(len, splits.values())) <= (limit or len(sources))
+
+
+def test_splits_follow_their_shares_and_the_seed():
+    assert [len(split) for split in split_sources(generated(12), SHARES).values()] == [3, 9]
+    assert [len(split) for split in split_sources(generated(99), SHARES, limit=2).values()] == [1, 1]
+    assert split_sources(generated(12), SHARES) == split_sources(generated(12)[::-1], SHARES)
+    assert split_sources(generated(12), SHARES) != split_sources(generated(12), SHARES, seed=1)

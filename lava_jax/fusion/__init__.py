@@ -1,1 +1,35 @@
 """Pure, differentiable fusion of picture and sound evidence."""
+
+from lava_jax.fusion.finding import Finding, Fusion
+from lava_jax.fusion.paper.frames import audio_scores, resample, stretch_factor, visual_scores
+from lava_jax.fusion.paper.localise import attribute, close_maps
+from lava_jax.fusion.paper.method import PaperFusion
+from lava_jax.fusion.paper.offset import cross_correlation_offset, oracle_offset
+from lava_jax.fusion.paper.pipeline import Fused, Params, fuse
+from lava_jax.fusion.paper.stages import calibrate, confidence, reliability_gate, shift
+from lava_jax.fusion.paper.temperature import fit_temperature
+from lava_jax.scores.evidence import Channel, Evidence
+
+__all__ = [
+    "Channel",
+    "Evidence",
+    "Finding",
+    "Fused",
+    "Fusion",
+    "PaperFusion",
+    "Params",
+    "attribute",
+    "audio_scores",
+    "calibrate",
+    "close_maps",
+    "confidence",
+    "cross_correlation_offset",
+    "fit_temperature",
+    "fuse",
+    "oracle_offset",
+    "reliability_gate",
+    "resample",
+    "shift",
+    "stretch_factor",
+    "visual_scores",
+]

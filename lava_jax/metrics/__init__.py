@@ -1,1 +1,40 @@
-"""Masked metrics in JAX."""
+"""Metrics in JAX.
+
+Each function pools all the frames it is given; `vmap` it for a figure per clip. `where` and NaN scores
+mask frames, and a figure that is undefined is NaN. `Confusion`, `Histogram`, `Reliability` and `Mean` are
+sums, so they `merge` across batches and devices.
+"""
+
+from lava_jax.metrics.calibration import Reliability, brier, ece, nll, reliability
+from lava_jax.metrics.counts import Confusion, accuracy, confusion, false_positive_rate, temporal_iou
+from lava_jax.metrics.quality import psnr, snr, ssim
+from lava_jax.metrics.ranking import Histogram, average_precision, histogram, roc_auc
+from lava_jax.metrics.segments import Segments, segment_ap, segment_ar, segments_of
+from lava_jax.metrics.sums import Mean, mean, merge
+
+__all__ = [
+    "Confusion",
+    "Histogram",
+    "Mean",
+    "Reliability",
+    "Segments",
+    "accuracy",
+    "average_precision",
+    "brier",
+    "confusion",
+    "ece",
+    "false_positive_rate",
+    "histogram",
+    "mean",
+    "merge",
+    "nll",
+    "psnr",
+    "reliability",
+    "roc_auc",
+    "segment_ap",
+    "segment_ar",
+    "segments_of",
+    "snr",
+    "ssim",
+    "temporal_iou",
+]

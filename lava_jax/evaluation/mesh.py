@@ -1,0 +1,101 @@
+"""Clips spread over devices and hosts. Every process runs the same program, and JAX does the rest."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+AXIS = "data"
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """How the processes of one run find each other.
+
+    Attributes:
+        coordinator: "HOST:PORT" of process 0, which listens on that address alone; "auto" where JAX can
+            detect the cluster (a TPU pod, Slurm); empty for a single process.
+        cpu_devices: Simulate so many devices per process on the CPU; 0 uses the real ones.
+    """
+
+    coordinator: str = ""
+    processes: int = 1
+    process: int = 0
+    cpu_devices: int = 0
+    timeout: int = 300
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.process < self.processes:
+            raise ValueError("process must be at least 0 and less than processes")
+        if self.processes > 1 and not self.coordinator:
+            raise ValueError("several processes need a coordinator, as HOST:PORT")
+        if self.coordinator not in ("", "auto") and not self.coordinator.rpartition(":")[2].isdigit():
+            raise ValueError('coordinator must be HOST:PORT or "auto"')
+
+    def join(self) -> None:
+        """Call this before any JAX operation."""
+        if self.cpu_devices > 0:
+            jax.config.update("jax_num_cpu_devices", self.cpu_devices)
+        if not self.coordinator or jax.distributed.is_initialized():
+            return
+        if self.coordinator == "auto":
+            jax.distributed.initialize(initialization_timeout=self.timeout)
+            return
+        jax.distributed.initialize(
+            self.coordinator,
+            self.processes,
+            self.process,
+            coordinator_bind_address=self.coordinator,  # the default listens on every interface
+            cluster_detection_method="deactivate",
+            initialization_timeout=self.timeout,
+        )
+
+
+def data_mesh() -> Mesh:
+    """All devices of all processes, along one axis."""
+    return jax.make_mesh((jax.device_count(),), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def pad_clips(batch: Tree, clips: int) -> Tree:
+    """Lengthen the first axis to `clips`. Masks are False in the new rows; numbers repeat the last row."""
+
+    def pad(leaf: Any) -> Any:
+        if len(leaf) == clips:
+            return leaf
+        widths = [(0, clips - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return np.pad(leaf, widths) if leaf.dtype == bool else np.pad(leaf, widths, "edge")
+
+    return jax.tree.map(pad, batch)
+
+
+def shard(batch: Tree, mesh: Mesh) -> Tree:
+    """Split the clips, which every process holds, over the mesh. Empty clips fill an uneven count."""
+    clips = len(jax.tree.leaves(batch)[0])
+    return _place(pad_clips(batch, clips + -clips % mesh.size), NamedSharding(mesh, PartitionSpec(AXIS)))
+
+
+def replicate(tree: Tree, mesh: Mesh) -> Tree:
+    """A copy on every device."""
+    return _place(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def _place(tree: Tree, sharding: NamedSharding) -> Tree:
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), arrays)
+
+
+def gather(tree: Tree) -> Tree:
+    """Whole NumPy arrays, in every process."""
+
+    def whole(leaf: Any) -> np.ndarray:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(whole, tree)

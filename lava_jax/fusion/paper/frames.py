@@ -1,0 +1,78 @@
+"""From the detectors' maps and samples to one score per frame, and the paper's stretch correction."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from lava_jax.fusion.paper.stages import masked, split_missing
+
+STRETCH_TOLERANCE = 0.01
+
+
+def visual_scores(maps: ArrayLike, *, where: ArrayLike | None = None) -> Float[Array, "*clips frames"]:
+    """The mean of each tamper map (..., frames, height, width) in [0, 1], over the pixels it has."""
+    values, present = split_missing(masked(maps, where))
+    return _mean_or_nan(values.sum((-2, -1)), present.sum((-2, -1)))
+
+
+def audio_scores(
+    presence: ArrayLike, rate: float, edges: Array | np.ndarray, *, where: ArrayLike | None = None
+) -> Float[Array, "*clips frames"]:
+    """1 − the mean presence of the samples in each frame; NaN for a frame that has none.
+
+    Args:
+        presence: Per sample (..., samples), 1 where the mark is present.
+        rate: Samples per second.
+        edges: The frames + 1 times that bound the frames, in seconds from the first sample. Give them
+            as NumPy float64 for long files: float32 misplaces samples after a minute or so.
+        where: False on padded samples.
+    """
+    position = edges * float(rate) if isinstance(rate, int) else edges * rate
+    # An edge that falls on a sample must not slip past it by rounding.
+    first_sample = -((abs(position) * 2 * jnp.finfo(position.dtype).eps - position) // 1)
+    return 1 - _interval_means(masked(presence, where), jnp.asarray(first_sample.astype(np.int32)))
+
+
+@jax.jit
+@partial(jnp.vectorize, signature="(samples),(edges)->(frames)")
+def _interval_means(samples: Array, bounds: Array) -> Array:
+    frame = jnp.searchsorted(bounds, jnp.arange(len(samples)), side="right") - 1
+    values, present = split_missing(samples)
+    total = partial(jax.ops.segment_sum, segment_ids=frame, num_segments=len(bounds) - 1)
+    return _mean_or_nan(total(values), total(present.astype(int)))
+
+
+def _mean_or_nan(total: Array, count: Array) -> Array:
+    return jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan)
+
+
+def stretch_factor(sound_seconds: ArrayLike, frames: ArrayLike, fps: ArrayLike) -> Float[Array, "*clips"]:
+    """α = the sound's length over the picture's; 1 unless it is more than 0.01 away from 1."""
+    factor = jnp.multiply(sound_seconds, fps) / frames
+    return jnp.where(jnp.abs(factor - 1) > STRETCH_TOLERANCE + 1e-7, factor, 1.0)
+
+
+@partial(jax.jit, static_argnames="length")
+def resample(
+    samples: ArrayLike, factor: ArrayLike, length: int | None = None, *, fill: float = 0.0
+) -> Float[Array, "*clips length"]:
+    """Undo a stretch by `factor`: out[n] = samples(n · factor), by linear interpolation.
+
+    The result has `length` samples (by default as many as before), with `fill` past the input's end.
+    """
+    samples = masked(samples)
+    count = samples.shape[-1]
+    index = jnp.arange(count if length is None else length)
+    # Only the drift is held in floats, which keeps long tracks accurate.
+    drift = index * (jnp.asarray(factor, samples.dtype)[..., None] - 1)
+    left = index + jnp.floor(drift).astype(int)
+    left = jnp.broadcast_to(left, jnp.broadcast_shapes((*samples.shape[:-1], 1), left.shape))
+    samples = jnp.broadcast_to(samples, (*left.shape[:-1], count))
+    before, after = (jnp.take_along_axis(samples, left + k, -1, mode="clip") for k in (0, 1))
+    (before, has_before), (after, has_after) = split_missing(before), split_missing(after)
+    value = before + (drift % 1) * jnp.where(has_after, after - before, 0)
+    return jnp.where(left < count, jnp.where(has_before, value, jnp.nan), fill)

@@ -1,0 +1,65 @@
+"""The paper's method as a `Fusion`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lava_jax.fusion.finding import Finding
+from lava_jax.fusion.paper.offset import cross_correlation_offset
+from lava_jax.fusion.paper.pipeline import Fused, Params, fuse
+from lava_jax.fusion.paper.stages import calibrate, masked, reliability_gate, shift
+from lava_jax.scores.evidence import Evidence
+
+
+def cross_correlation(evidence: Evidence) -> Float[Array, "*clips"]:
+    """The paper's aligner for use without labels."""
+    visual, audio = evidence.visual.score, evidence.audio.score
+    return cross_correlation_offset(visual, audio, evidence.fps, where=evidence.where)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PaperFusion:
+    """The paper's method, gaps included: Evidence -> Finding. A pytree of its `params`.
+
+    Attributes:
+        aligner: Gives the offset in seconds where the evidence has none; NaN leaves the sound in place.
+    """
+
+    params: Params = field(default_factory=Params)
+    aligner: Callable[[Evidence], Array] = field(default=cross_correlation, metadata={"static": True})
+    soft: bool = field(default=False, metadata={"static": True})
+    sharpness: float = 1.0
+
+    def __call__(self, evidence: Evidence) -> Finding:
+        return self.explain(evidence)[0]
+
+    @jax.jit
+    def explain(self, evidence: Evidence) -> tuple[Finding, Fused]:
+        """The finding, with the fused score and the gate behind it."""
+        where, visual = evidence.where, masked(evidence.visual.score, evidence.where)
+        dropped = reliability_gate(visual, self.params.tau)[..., None] > 0
+        # What is left of a dropped picture is noise, and must not move the sound.
+        trusted = evidence._replace(visual=jax.tree.map(lambda x: masked(x, ~dropped), evidence.visual))
+        offset = jnp.where(jnp.isnan(evidence.offset), self.aligner(trusted), evidence.offset)
+        sharpness = self.sharpness if self.soft else None
+        lag = jnp.nan_to_num(offset) * evidence.fps
+        audio = shift(evidence.audio.score, lag, where=where, sharpness=sharpness)
+        fused = fuse(self.params, visual, audio, soft=self.soft, sharpness=self.sharpness)
+
+        def absent(scores: Array) -> Array:
+            return jnp.where(jnp.isnan(scores), 0, calibrate(scores, self.params.temperature))
+
+        finding = Finding(
+            probability=jnp.where(fused.known, fused.probability, 0),
+            visual=absent(visual) * (1 - fused.gate[..., None]),
+            audio=absent(audio),
+            known=fused.known,
+            visual_lost=jnp.where(jnp.isnan(visual).all(-1), 1, fused.gate),
+            audio_lost=jnp.isnan(audio).all(-1).astype(audio.dtype),
+            offset=offset,
+        )
+        return finding, fused

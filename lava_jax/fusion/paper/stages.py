@@ -1,0 +1,97 @@
+"""The paper's stages. Scores are in [0, 1], 1 where the mark is absent; NaN is missing evidence.
+
+Frames are the last axis. Settings are scalars, or have one value per clip.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from lava_jax.fusion.paper.windows import Sharpness, box_mean, interpolate, step
+
+UNDECIDED = 0.5  # stands in for a masked frame's score: finite, and evidence for neither side
+_SCORE_FLOOR = 1e-6
+_NO_CONFIDENCE = 1e-6  # a sum of confidences below this is rounding error
+_GATE_SLOPE = 12.0
+
+
+def masked(scores: ArrayLike, where: ArrayLike | None = None) -> Float[Array, "*clips frames"]:
+    """Scores as floats, with NaN wherever there is no evidence."""
+    scores = jnp.asarray(scores)
+    scores = scores.astype(jnp.promote_types(scores.dtype, jnp.float32))
+    return scores if where is None else jnp.where(where, scores, jnp.nan)
+
+
+def split_missing(scores: Array, fill: ArrayLike = 0.0) -> tuple[Array, Array]:
+    """Finite scores, and where they are real. NaN must go before any arithmetic, or gradients get it."""
+    present = ~jnp.isnan(scores)
+    return jnp.where(present, scores, fill), present
+
+
+def masked_mean(scores: Array) -> Float[Array, "*clips"]:
+    """The mean over the frames that have a score; 0 if none has."""
+    scores, present = split_missing(scores)
+    return scores.sum(-1) / jnp.maximum(present.sum(-1, dtype=scores.dtype), 1)
+
+
+def reliability_gate(
+    visual: ArrayLike, tau: ArrayLike = 0.1, *, where: ArrayLike | None = None, sharpness: Sharpness = None
+) -> Float[Array, "*clips"]:
+    """g = 1[mean visual score > τ]: whether the picture's mark has failed as a whole."""
+    visual = masked(visual, where)
+    tau = jnp.asarray(tau, visual.dtype)
+    excess = masked_mean(visual - tau[..., None])
+    # Relative to the two levels, so that the soft gate has a slope at any τ and never saturates.
+    margin = excess / (jnp.abs(excess + tau) + jnp.abs(tau) + 0.01)
+    rounding = 4 * jnp.finfo(visual.dtype).eps  # a mean that equals τ must not pass by summation error
+    return step(_GATE_SLOPE * (margin - rounding), sharpness) * ~jnp.isnan(visual).all(-1)
+
+
+def shift(
+    scores: ArrayLike, frames: ArrayLike, *, where: ArrayLike | None = None, sharpness: Sharpness = None
+) -> Float[Array, "*clips frames"]:
+    """Move scores back by round(`frames`), which undoes a lag of that much. Vacated frames are NaN."""
+    scores = masked(scores, where)
+    frames = jnp.asarray(frames, scores.dtype)
+    length = scores.shape[-1]
+    whole = jnp.round(frames)
+    if sharpness is not None:
+        values, present = split_missing(scores)
+        scores = jnp.where(present, interpolate(values, present, frames - whole, sharpness), jnp.nan)
+    source = jnp.arange(length) + jnp.clip(whole, -length, length).astype(int)[..., None]
+    scores, source = jnp.broadcast_arrays(scores, source)
+    return masked(jnp.take_along_axis(scores, source, -1, mode="fill", wrap_negative_indices=False), where)
+
+
+def confidence(
+    scores: ArrayLike, window: ArrayLike = 3.0, *, where: ArrayLike | None = None, sharpness: Sharpness = None
+) -> Float[Array, "*clips frames"]:
+    """c = (1 − 4σ²)₊, with σ² the population variance of the scores at most `window` frames away.
+
+    The window skips missing frames, and their own confidence is 0.
+    """
+    scores, present = split_missing(masked(scores, where))
+    # 1 − 4σ² = mean(4s(1 − s)) + mean(2s − 1)², in which nothing cancels.
+    doubt, side = box_mean((4 * scores * (1 - scores), 2 * scores - 1), present, window, sharpness)
+    return jnp.where(present, jnp.maximum(doubt + side**2, 0), 0)
+
+
+def weighted_mean(
+    visual: Array, audio: Array, visual_weight: ArrayLike = 1.0, audio_weight: ArrayLike = 1.0
+) -> Float[Array, "*clips frames"]:
+    """Both channels by weight: the plain mean if both weights are 0, the one channel if one is missing."""
+    visual, audio = jnp.where(jnp.isnan(visual), audio, visual), jnp.where(jnp.isnan(audio), visual, audio)
+    (visual, present), (audio, _) = split_missing(visual), split_missing(audio)
+    total = jnp.add(visual_weight, audio_weight)
+    weighted = total > _NO_CONFIDENCE
+    share = jnp.where(weighted, audio_weight / jnp.where(weighted, total, 1), 0.5)
+    return jnp.where(present, visual + share * (audio - visual), jnp.nan)
+
+
+def calibrate(scores: ArrayLike, temperature: ArrayLike = 1.0) -> Float[Array, "*clips frames"]:
+    """p = σ(logit(s) / T), with s clipped to [1e-6, 1 − 1e-6]. A missing score gives 0.5."""
+    scores, _ = split_missing(masked(scores), UNDECIDED)
+    # Clipping s and 1 − s apart keeps both ends exact: float32 cannot hold 1 − 1e-6.
+    absent, present = (jnp.clip(side, _SCORE_FLOOR, 1 - _SCORE_FLOOR) for side in (scores, 1 - scores))
+    return jax.nn.sigmoid(jnp.log(absent / present) / jnp.asarray(temperature, scores.dtype)[..., None])

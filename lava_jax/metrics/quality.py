@@ -1,0 +1,64 @@
+"""How much a mark changes the picture and the sound."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from lava_jax.metrics.sums import mean
+
+_SSIM_WINDOW = 7
+
+
+def _power(x: Array, where: ArrayLike | None) -> Array:
+    return mean(x**2, where=where).value()
+
+
+@jax.jit
+def psnr(
+    source: ArrayLike, marked: ArrayLike, *, where: ArrayLike | None = None, peak: float = 255.0
+) -> Array:
+    """Peak signal-to-noise ratio in dB, from the mean squared error of all pixels."""
+    return 10 * jnp.log10(peak**2 / _power(jnp.asarray(marked, float) - jnp.asarray(source, float), where))
+
+
+@jax.jit
+def snr(source: ArrayLike, marked: ArrayLike, *, where: ArrayLike | None = None) -> Array:
+    """The sound's power over that of the change, in dB."""
+    source = jnp.asarray(source, float)
+    return 10 * jnp.log10(_power(source, where) / _power(jnp.asarray(marked, float) - source, where))
+
+
+@partial(jax.jit, static_argnames="channel_axis")
+def ssim(
+    source: ArrayLike,
+    marked: ArrayLike,
+    *,
+    where: ArrayLike | None = None,
+    peak: float = 255.0,
+    channel_axis: int | None = None,
+) -> Array:
+    """Mean structural similarity of images (..., height, width), with scikit-image's defaults.
+
+    Give `channel_axis` for colour. `where` masks whole images, and has the shape of the leading axes.
+    """
+    x, y = (jnp.asarray(each, float) / peak - 0.5 for each in (source, marked))  # centred, for precision
+    if channel_axis is not None:
+        x, y = jnp.moveaxis(x, channel_axis, 0), jnp.moveaxis(y, channel_axis, 0)
+    mean_x, mean_y, mean_change = _local_mean(x), _local_mean(y), _local_mean(x - y)
+    unbiased = _SSIM_WINDOW**2 / (_SSIM_WINDOW**2 - 1)
+    variances = unbiased * (_local_mean(x**2 + y**2) - mean_x**2 - mean_y**2)
+    variance_of_change = unbiased * (_local_mean((x - y) ** 2) - mean_change**2)
+    luminance = 1 - mean_change**2 / ((mean_x + 0.5) ** 2 + (mean_y + 0.5) ** 2 + 0.01**2)
+    structure = 1 - variance_of_change / (variances + 0.03**2)
+    return mean((luminance * structure).mean((-2, -1)), where=where).value()
+
+
+def _local_mean(x: Array) -> Array:
+    for axis in (-2, -1):
+        size = max(x.shape[axis] - _SSIM_WINDOW + 1, 0)
+        taps = [jax.lax.slice_in_dim(x, k, k + size, axis=axis) for k in range(_SSIM_WINDOW)]
+        x = sum(taps[1:], taps[0]) / _SSIM_WINDOW
+    return x

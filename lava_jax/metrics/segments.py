@@ -1,0 +1,97 @@
+"""LAV-DF's segment AP and AR. They are not comparable with the per-frame AP."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from lava_jax.metrics.sums import Mean, ratio
+
+_RECALL_OVERLAPS = tuple(percent / 100 for percent in range(50, 100, 5))
+
+
+class Segments(NamedTuple):
+    """Spans in any one unit, best first in each clip. A NaN score marks an unused place."""
+
+    score: Float[Array, "*clips places"]
+    start: Float[Array, "*clips places"]
+    end: Float[Array, "*clips places"]
+
+
+@partial(jax.jit, static_argnames="places")
+def segments_of(probability: ArrayLike, *, where: ArrayLike | None = None, places: int = 100) -> Segments:
+    """The best `places` runs of frames above 0.5, in frames, each scored by its mean. Labels work too."""
+    probability = jnp.where(True if where is None else where, jnp.asarray(probability, float), 0)
+    return Segments(*jnp.vectorize(partial(_runs, places=places), signature="(n)->(k),(k),(k)")(probability))
+
+
+def _runs(probability: Array, places: int) -> tuple[Array, Array, Array]:
+    inside = probability > 0.5
+    run = jnp.where(inside, jnp.cumsum(inside & ~jnp.pad(inside, (1, 0))[:-1]) - 1, -1)
+    most = (len(probability) + 1) // 2
+    length = jax.ops.segment_sum(jnp.ones_like(probability), run, most)
+    start = jax.ops.segment_min(jnp.arange(len(run), dtype=length.dtype), run, most)
+    score, best = jax.lax.top_k(
+        jax.ops.segment_sum(probability, run, most) / jnp.maximum(length, 1), min(places, most)
+    )
+    start = jnp.where(score > 0, start[best], 0)
+    return jnp.where(score > 0, score, jnp.nan), start, start + length[best]
+
+
+def _overlaps(found: Segments, truth: Segments) -> Float[Array, "*clips truths places"]:
+    found = Segments(*(jnp.asarray(each)[..., None, :] for each in found))
+    truth = Segments(*(jnp.asarray(each)[..., :, None] for each in truth))
+    shared = jnp.maximum(jnp.minimum(found.end, truth.end) - jnp.maximum(found.start, truth.start), 0)
+    iou = ratio(shared, found.end - found.start + truth.end - truth.start - shared)
+    return jnp.where(jnp.isnan(found.score + truth.score + iou), 0, iou)
+
+
+def segment_hits(found: Segments, truth: Segments, overlap: float) -> Bool[Array, "*clips places"]:
+    """Each true segment in turn claims the first unclaimed proposal whose IoU is above `overlap`."""
+
+    def claim(claimed: Array, matches: Array) -> tuple[Array, None]:
+        free = matches & ~claimed
+        return claimed | (free & (jnp.cumsum(free, -1) == 1)), None
+
+    matches = jnp.moveaxis(_overlaps(found, truth) > overlap, -2, 0)
+    return jax.lax.scan(claim, jnp.zeros(matches.shape[1:], bool), matches)[0]
+
+
+def official_average_precision(hits: Array, misses: Array, truths: Array) -> Array:
+    """LAV-DF's AP from the hits and misses at each score, best first, on the last axis.
+
+    Each step of recall takes the best precision at or beyond it. The curve has no point at recall 0, so
+    the best proposal earns nothing: a perfect prediction of n segments scores (n − 1) / n.
+    """
+    xp = hits.__array_namespace__()
+    found = hits.cumsum(-1)
+    proposed = found + misses.cumsum(-1)
+    precision = xp.maximum.accumulate((found / xp.maximum(proposed, 1))[..., ::-1], axis=-1)[..., ::-1]
+    holds_best = (proposed > 0) & (proposed == hits + misses)
+    return ratio(((hits - (holds_best & (hits > 0))) * precision).sum(-1), truths)
+
+
+@jax.jit
+def segment_ap(found: Segments, truth: Segments, overlap: float = 0.5) -> Array:
+    """AP of all clips' proposals, pooled by score. LAV-DF reports it at overlaps of 0.5, 0.75 and 0.95."""
+    score = jnp.ravel(found.score)
+    order = jnp.argsort(-score)  # NaN sorts last
+    hits = segment_hits(found, truth, overlap).ravel()[order]
+    misses = ~hits & ~jnp.isnan(score[order])
+    return official_average_precision(hits.astype(int), misses.astype(int), (~jnp.isnan(truth.score)).sum())
+
+
+def segment_recall(found: Segments, truth: Segments, top: int) -> Mean:
+    """The sums behind `segment_ar`."""
+    best = _overlaps(found, truth)[..., :top].max(-1, initial=0)
+    matched = (best[..., None] > jnp.array(_RECALL_OVERLAPS)).mean(-1)
+    return Mean(matched.sum(), (~jnp.isnan(truth.score)).sum())
+
+
+@partial(jax.jit, static_argnames="top")
+def segment_ar(found: Segments, truth: Segments, top: int = 100) -> Array:
+    """The share of true segments that one of their clip's `top` proposals matches, over IoU 0.5 to 0.95."""
+    return segment_recall(found, truth, top).value()

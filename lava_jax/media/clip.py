@@ -100,13 +100,12 @@ def _read_frames(
 
 
 def _read_mono(track: SoundTrack, seconds: float) -> Float[np.ndarray, "samples"]:
-    lead = round(track.start * track.rate)
-    blocks, count = [np.zeros((track.channels, max(0, lead)), np.float32)], lead
-    for block in track:
+    blocks, count = [np.zeros((track.channels, 0), np.float32)], 0
+    for block in track.starting_at(0.0):
         blocks.append(block)
         if (count := count + block.shape[1]) >= seconds * track.rate:
             break
-    sound = np.concatenate(blocks, axis=1)[:, max(0, -lead) :]
+    sound = np.concatenate(blocks, axis=1)
     sound = sound[:, : round(min(seconds * track.rate, sound.shape[1]))]
     mono, power = sound.mean(axis=0), np.square(sound).sum(axis=1)
     # Channels in opposite phase cancel in a mix.

@@ -13,7 +13,7 @@ from av.stream import Discard
 from lava_jax.media.source import MAX_PIXELS, check_length, check_size, open_container
 from lava_jax.media.tracks import Block, Span, to_block
 
-_CLOCK_RESET = 10.0  # seconds: in a broadcast stream, a longer jump is a new clock, not a pause
+CLOCK_RESET = 10.0  # seconds: in a broadcast stream, a longer jump is a new clock, not a pause
 _SOUND_JITTER = 0.03  # seconds by which timestamps may disagree with the count of samples
 
 
@@ -74,7 +74,7 @@ def images(
         stream = container.streams[index]
         assert isinstance(stream, av.VideoStream)
         step, tick = 1 / frame_rate(stream), float(stream.time_base or 0)
-        longest_pause = _CLOCK_RESET if clock_may_reset(container) else np.inf
+        longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
         first = last = broken = None
         shift, lost = 0.0, False
         for image in _decoded(container, index, threads):
@@ -117,7 +117,7 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
     """
     rate, channels, start = like.sample_rate, like.layout.nb_channels, like.time or 0.0
     with open_container(path) as container:
-        longest_pause = _CLOCK_RESET if clock_may_reset(container) else np.inf
+        longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
         count, shift, lost = 0, 0.0, False
         end = _declared_end(container, index)
         for time, block in _converted(_decoded(container, index, 1), like):

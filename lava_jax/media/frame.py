@@ -9,6 +9,10 @@ from jaxtyping import Float, UInt, UInt8
 
 from lava_jax.media import pixels
 
+# By FFmpeg's number for the matrix. It reads untagged video as BT.601.
+_BT601, _BT2020 = (0.299, 0.114), (0.2627, 0.0593)
+_RED_AND_BLUE = {1: (0.2126, 0.0722), 4: (0.3, 0.11), 7: (0.212, 0.087), 9: _BT2020, 10: _BT2020}
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -66,10 +70,23 @@ class Frame:
 
     def luma(self, height: int, width: int) -> Float[np.ndarray, "height width"]:
         """The upright luma, area-averaged to this size: 0 is black and 255 white, at any depth."""
-        size = (width, height) if self.turns % 2 else (height, width)
-        codes = np.rot90(self._flip(pixels.area_average(self.planes[0], self.bits, *size)), self.turns)
-        black = self.black
+        codes, black = self._upright(self.planes[0], height, width), self.black
         return np.subtract(codes, black, order="C") * np.float32(255 / (self.white - black))
+
+    @property
+    def luma_weights(self) -> tuple[float, float, float]:
+        """The shares of red, green and blue in the luma."""
+        red, blue = _RED_AND_BLUE.get(self.image.colorspace, _BT601)
+        return red, 1 - red - blue, blue
+
+    def tint(self, height: int, width: int) -> Float[np.ndarray, "3 height width"]:
+        """Red, green and blue less the luma, unclipped, upright and in the units of `luma`."""
+        red, green, blue = self.luma_weights
+        middle = 1 << (self.bits - 1)
+        swing = self.white if pixels.is_full_range(self.image) else 224 << (self.bits - 8)
+        u, v = (self._upright(plane, height, width) - middle for plane in self.planes[1:3])
+        redness, blueness = v * np.float32(510 * (1 - red) / swing), u * np.float32(510 * (1 - blue) / swing)
+        return np.stack([redness, redness * (-red / green) + blueness * (-blue / green), blueness])
 
     def rgb(self, height: int | None = None, width: int | None = None) -> UInt8[np.ndarray, "height width 3"]:
         """The upright picture, optionally rescaled. HDR is not tone-mapped."""
@@ -91,6 +108,10 @@ class Frame:
             for p, n, o in zip(self.planes[:3], new, old, strict=False)
         ]
         return replace(self, planes=(*changed, *self.planes[3:]))
+
+    def _upright(self, plane: np.ndarray, height: int, width: int) -> Float[np.ndarray, "height width"]:
+        size = (width, height) if self.turns % 2 else (height, width)
+        return np.rot90(self._flip(pixels.area_average(plane, self.bits, *size)), self.turns)
 
     def _to_yuv(self, rgb: UInt8[np.ndarray, "height width 3"]) -> tuple[np.ndarray, ...]:
         image = pixels.from_rgb(self._flip(np.rot90(rgb, -self.turns)))

@@ -104,8 +104,8 @@ def area_average(
     """The mean code value under each cell of a `height` × `width` grid that spans the plane."""
     rows, columns = plane.shape
     if rows < 2 * height or columns < 2 * width or min(height, width) < 16:
-        return _overlaps(rows, height) @ plane.astype(np.float32) @ _overlaps(columns, width).T
-    # Twenty times faster, but a true area average only when it shrinks, and not to a few cells.
+        return _shrunk(_shrunk(plane, height).T, width).T
+    # Several times faster, but a true area average only when it shrinks, and not to a few cells.
     if plane.strides[1] != plane.itemsize or plane.strides[0] < 0:
         plane = np.ascontiguousarray(plane)
     spare = 0 if bits == 8 else 16 - bits  # deeper samples move up, to leave room for the fraction
@@ -116,8 +116,15 @@ def area_average(
     return planes(small)[0] * np.float32(2.0 ** (bits - 16))
 
 
+def _shrunk(rows: np.ndarray, cells: int) -> Float[np.ndarray, "cells columns"]:
+    taps, weights = _overlaps(len(rows), cells)
+    return np.einsum("ct,ctx->cx", weights, np.ascontiguousarray(rows, np.float32)[taps])
+
+
 @lru_cache(maxsize=32)
-def _overlaps(pixels: int, cells: int) -> Float[np.ndarray, "cells pixels"]:
-    edges, left = np.linspace(0, pixels, cells + 1)[:, None], np.arange(pixels)
-    shared = np.minimum(edges[1:], left + 1) - np.maximum(edges[:-1], left)
-    return (shared.clip(0) * cells / pixels).astype(np.float32)
+def _overlaps(pixels: int, cells: int) -> tuple[np.ndarray, Float[np.ndarray, "cells taps"]]:
+    """The pixels that each cell touches, and their shares of it."""
+    edges = np.linspace(0, pixels, cells + 1)[:, None]
+    taps = edges[:-1].astype(int) + np.arange(-(-pixels // cells) + 1)
+    shared = np.minimum(edges[1:], taps + 1) - np.maximum(edges[:-1], taps)
+    return taps.clip(0, pixels - 1), (shared.clip(0) * cells / pixels).astype(np.float32)

@@ -45,6 +45,14 @@ class Media:
     def sounds(self) -> list[SoundTrack]:
         return [track for track in self.tracks.values() if isinstance(track, SoundTrack)]
 
+    def name(self, index: int) -> str:
+        """A track in words: "the sound", or "sound track 2" if there are several."""
+        track = self.tracks[index]
+        kind, peers = (
+            ("picture", self.pictures) if isinstance(track, PictureTrack) else ("sound", self.sounds)
+        )
+        return f"the {kind}" if len(peers) == 1 else f"{kind} track {peers.index(track) + 1}"  # type: ignore[arg-type]
+
 
 def open_media(path: PathLike) -> Media:
     """Open a local video or sound file, or raise a `LavaError` that says why not."""

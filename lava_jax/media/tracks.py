@@ -70,6 +70,21 @@ class SoundTrack:
 
         return replace(self, blocks=blocks, rate=rate)
 
+    def starting_at(self, time: float) -> Self:
+        """The same sound, padded with silence or trimmed so that its first sample is at `time`."""
+        lead = round((self.start - time) * self.rate)
+
+        def blocks() -> Iterator[Block]:
+            for done in range(0, lead, self.rate):
+                yield np.zeros((self.channels, min(self.rate, lead - done)), np.float32)
+            skip = max(0, -lead)
+            for block in self:
+                if skip < block.shape[1]:
+                    yield block[:, skip:]
+                skip = max(0, skip - block.shape[1])
+
+        return replace(self, blocks=blocks, start=time)
+
 
 def to_audio(block: Block, rate: int, layout: str | av.AudioLayout) -> av.AudioFrame:
     interleaved = np.ascontiguousarray(np.asarray(block).T, np.float32).reshape(1, -1)

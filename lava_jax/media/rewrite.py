@@ -1,0 +1,160 @@
+"""Write a file again with new picture and sound, and with all else that its container can hold."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import InputContainer, OutputContainer
+from av.filter import Graph
+
+from lava_jax.files import PathLike
+from lava_jax.media import decode, encode, extras, pixels
+from lava_jax.media.ahead import ahead
+from lava_jax.media.containers import Container, writing
+from lava_jax.media.frame import Frame
+from lava_jax.media.reader import Media, is_track
+from lava_jax.media.source import open_container
+from lava_jax.media.tracks import PictureTrack, SoundTrack
+
+# They describe the pixels of one particular encoding, or would have players add grain again.
+_STALE_SIDE_DATA = ("DOVI_RPU_BUFFER", "DOVI_METADATA", "SEI_UNREGISTERED", "FILM_GRAIN_PARAMS")
+
+
+def writable(media: Media, container: Container) -> dict[int, PictureTrack | SoundTrack]:
+    """The tracks that the container has room for. Without timestamps, they must start together."""
+    sounds = media.sounds[:1] if container.single else media.sounds
+    kept = [*(media.pictures if container.pictures else ()), *sounds]
+    tracks = {index: track for index, track in media.tracks.items() if track in kept}
+    if container.timed:
+        return tracks
+    start = (
+        0.0 if media.pictures and container.pictures else min((track.start for track in sounds), default=0)
+    )
+    return {
+        i: track.starting_at(start) if isinstance(track, SoundTrack) else track for i, track in tracks.items()
+    }
+
+
+def rewrite(
+    media: Media,
+    tracks: Mapping[int, PictureTrack | SoundTrack],
+    draft: Path,
+    container: Container,
+    name: PathLike,
+) -> None:
+    """Write `tracks`, each in place of the stream with its index, to `draft`, which will become `name`."""
+    with ExitStack() as stack:
+        source = stack.enter_context(open_container(media.path))
+        output = stack.enter_context(writing(draft, container, name))
+        origin = _origin(media, tracks, source, container)
+        streams: list[Iterable[av.Packet]] = []
+        copies = {}
+        for old in source.streams:
+            track, first = tracks.get(old.index), media.first.get(old.index)
+            new: av.stream.Stream
+            if isinstance(track, PictureTrack) and isinstance(first, av.VideoFrame):
+                new = picture = _add_picture(output, container, old, first, track)  # type: ignore[arg-type]
+                streams.append(encode.picture_packets(picture, _images(track, origin)))
+            elif isinstance(track, SoundTrack) and isinstance(first, av.AudioFrame):
+                new = sound = encode.add_sound(
+                    output, container.sounds, track.rate, first.layout, bits=_bits(old)
+                )
+                streams.append(encode.sound_packets(sound, track, origin + track.start, first.layout))
+            elif not is_track(old) and (copy := extras.add_copy(output, container, old)):
+                new, copies[old.index] = copy.stream, copy
+            else:
+                continue
+            new.metadata.update(extras.lasting(old.metadata))
+            new.disposition = old.disposition
+        shift = origin - media.origin
+        extras.copy_descriptions(source, output, shift)
+        output.start_encoding()
+        # Each track is marked and encoded in a thread of its own, and merged here by time.
+        running = [stack.enter_context(closing(ahead(stream, 16))) for stream in streams]
+        running += [
+            stack.enter_context(closing(extras.packets(media.path, i, c, shift))) for i, c in copies.items()
+        ]
+        for packet in heapq.merge(*running, key=encode.packet_time):
+            output.mux(packet)
+
+
+def _origin(
+    media: Media,
+    tracks: Mapping[int, PictureTrack | SoundTrack],
+    source: InputContainer,
+    container: Container,
+) -> float:
+    """The timestamp to store for time 0: the source's own, unless a track would then start below 0."""
+    starts = [track.start if isinstance(track, SoundTrack) else 0.0 for track in tracks.values()]
+    # A broadcast's clock shows the time of day, which other containers would play as a long wait.
+    foreign_clock = decode.clock_may_reset(source) and container.muxer not in ("mpegts", "vob", "ogg", "ogv")
+    if not container.timed:
+        return -min(starts)
+    return max(0.0 if foreign_clock else media.origin, -min(starts))
+
+
+def _add_picture(
+    output: OutputContainer,
+    container: Container,
+    old: av.VideoStream,
+    first: av.VideoFrame,
+    track: PictureTrack,
+) -> av.VideoStream:
+    fps = Fraction(track.fps).limit_denominator(1001)
+    time_base = old.time_base or 1 / fps
+    if not container.timed and old.container.format.name != container.muxer:
+        time_base = 1 / fps
+    elif container.timed and time_base > Fraction(1, 600):  # too coarse to move the start by
+        time_base /= 1000
+    return encode.add_picture(
+        output,
+        container.pictures,
+        pixels.planar_yuv(first),
+        fps,
+        time_base,
+        pixel_aspect=old.sample_aspect_ratio,
+        field_order=old.codec_context.field_order,
+    )
+
+
+def _bits(old: av.stream.Stream) -> int:
+    """The depth for lossless codecs: the source's own, or 24 for one that has none."""
+    codec = old.codec_context
+    assert isinstance(codec, av.AudioCodecContext)
+    if codec.name.startswith(("pcm_f", "pcm_s32")):
+        return 32
+    return 16 if codec.format and codec.format.bits <= 16 and not codec.codec.lossy else 24
+
+
+def _images(frames: Iterable[Frame], origin: float) -> Iterator[tuple[float, av.VideoFrame]]:
+    """Each frame's planes, in a copy of its decoded image: that keeps field order, HDR data and captions."""
+    graph = None
+    with closing(ahead(frames)) as marked:
+        for frame in marked:
+            graph = graph or _copier(frame.image)
+            graph.push(frame.image)
+            image = graph.pull()
+            assert isinstance(image, av.VideoFrame)
+            image.make_writable()
+            image.duration, image.time_base = frame.image.duration, frame.image.time_base or Fraction(1)
+            yield origin + frame.time, pixels.fill(image, frame.planes)
+
+
+def _copier(like: av.VideoFrame) -> Graph:
+    """PyAV copies an image's properties only by way of a filter."""
+    graph = Graph()
+    graph.threads = 1
+    buffer = graph.add(
+        "buffer",
+        video_size=f"{like.width}x{like.height}",
+        pix_fmt=like.format.name,
+        time_base=str(like.time_base or 1),
+        colorspace=str(like.colorspace),
+        range=str(like.color_range),
+    )
+    deletions = [graph.add("sidedata", mode="delete", type=kind) for kind in _STALE_SIDE_DATA]
+    graph.link_nodes(buffer, *deletions, graph.add("buffersink")).configure()
+    return graph

@@ -1,0 +1,91 @@
+"""From a file to a report."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from lava_jax.files import PathLike
+from lava_jax.fusion import PaperFusion
+from lava_jax.fusion.finding import Fusion
+from lava_jax.fusion.load import load_fusion
+from lava_jax.marks.interface import PictureMark, Reading, SoundMark
+from lava_jax.marks.key import Key
+from lava_jax.marks.registry import picture_mark, sound_mark
+from lava_jax.media import Media, PictureTrack, SoundTrack, open_media
+from lava_jax.media.survey import survey
+from lava_jax.pipeline import c2pa
+from lava_jax.pipeline.merge import merged
+from lava_jax.pipeline.stray import with_stray_sound
+from lava_jax.pipeline.tracks import faults, read_tracks, with_progress
+from lava_jax.report.build import build_report
+from lava_jax.report.model import Report
+from lava_jax.scores.timeline import first_stamp, timeline
+
+
+def detect(
+    path: PathLike,
+    *,
+    key: Key,
+    visual: str | PictureMark = "builtin",
+    audio: str | SoundMark = "builtin",
+    fusion: PathLike | Fusion = "default",
+    trust: PathLike | None = None,
+) -> Report:
+    """Check every picture and sound track of a file. With several, the worst finding wins.
+
+    Args:
+        visual: The picture mark, as "NAME[:WEIGHTS]" or an object; `audio` likewise.
+        fusion: "default", "paper", the folder of a trained fusion, or a `Fusion`.
+        trust: Certificates whose C2PA signatures count as trusted.
+    """
+    media = open_media(path)
+    contents = survey(media.path)
+    fuse, name = (fusion, "custom") if callable(fusion) else (load_fusion(fusion), os.fspath(fusion))
+    # The paper's method is kept exact: it knows no time codes, and corrects a stretch by length.
+    paper = isinstance(fuse, PaperFusion)
+    tracks = [
+        with_progress(track, contents.times[index], f"reading {media.name(index)}")
+        for index, track in media.tracks.items()
+    ]
+    readings = read_tracks(
+        [track for track in tracks if isinstance(track, PictureTrack)],
+        [track for track in tracks if isinstance(track, SoundTrack)],
+        picture_mark(visual, key),
+        sound_mark(audio, key),
+        correct_stretch=paper,
+    )
+    stamp = first_stamp([*readings.pictures, *readings.sounds])
+    unread = tuple(faults(media, contents))
+
+    def judge(seen: int | None, heard: int | None) -> Report:
+        picture = None if seen is None else readings.pictures[seen]
+        sound = None if heard is None else readings.sounds[heard]
+        if not paper:
+            picture, sound = _blank_if_lost(picture), _blank_if_lost(sound)
+        evidence, facts, outside = timeline(picture, sound, time_codes=not paper, stamp=stamp)
+        if heard is not None and paper:
+            facts = replace(facts, stretch=readings.stretches[heard] if picture else None)
+        elif heard is not None and sound and facts.audio.found is not False:
+            facts = with_stray_sound(facts, media.sounds[heard], sound, outside, fuse)
+        facts = replace(facts, unconfirmed=(*unread, *facts.unconfirmed))
+        return build_report(os.fspath(path), fuse(evidence), facts, evidence, fusion=name)
+
+    report = merged({pair: judge(*pair) for pair in _pairs(media)})
+    return c2pa.with_manifest(report, path, trust)
+
+
+def _pairs(media: Media) -> Iterator[tuple[int | None, int | None]]:
+    """The first picture with the first sound, then each other track with the first of the other kind."""
+    picture, sound = (0 if tracks else None for tracks in (media.pictures, media.sounds))
+    yield picture, sound
+    yield from ((index, sound) for index in range(1, len(media.pictures)))
+    yield from ((picture, index) for index in range(1, len(media.sounds)))
+
+
+def _blank_if_lost(reading: Reading | None) -> Reading | None:
+    """The scores of a mark that knows itself lost are noise. Only the paper's gate needs to see them."""
+    if reading and reading.found is False:
+        return replace(reading, score=np.full(len(reading.times), np.nan, np.float32))
+    return reading

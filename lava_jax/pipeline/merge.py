@@ -1,0 +1,79 @@
+"""One report for a file with several picture or sound tracks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.report.model import Report, Segment, Verdict
+from lava_jax.report.wording import span
+
+Pair = tuple[int | None, int | None]  # a picture track and a sound track, each counted from 0
+_LISTED = 5
+
+
+def merged(reports: Mapping[Pair, Report]) -> Report:
+    """The worst of each finding, on the frames of the first report, with notes that name the tracks."""
+    first, *others = every = list(reports.values())
+    if not others:
+        return first
+
+    def highest(name: str) -> Float[np.ndarray, "frames"]:
+        return np.fmax.reduce([_on_frames(report, getattr(report, name), first.times) for report in every])
+
+    verdict = _worst({report.verdict for report in every})
+    # A pair without a mark says so of the whole file, which is wrong if another pair has one.
+    telling = [report for report in every if report.verdict != "unverifiable" or verdict == "unverifiable"]
+    notes = [
+        *(_name_tracks(reports) if verdict != "unverifiable" else ()),
+        *(n for r in telling for n in r.notes),
+    ]
+    return replace(
+        first,
+        verdict=verdict,
+        probability=highest("probability"),
+        visual_probability=highest("visual_probability"),
+        audio_probability=highest("audio_probability"),
+        segments=_joined([segment for report in every for segment in report.segments]),
+        visual=next((report.visual for report in every if report.visual.status == "lost"), first.visual),
+        audio=next((report.audio for report in every if report.audio.status == "lost"), first.audio),
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _worst(verdicts: set[Verdict]) -> Verdict:
+    return "tampered" if "tampered" in verdicts else verdicts.pop() if len(verdicts) == 1 else "partial"
+
+
+def _on_frames(report: Report, values: np.ndarray, times: np.ndarray) -> Float[np.ndarray, "frames"]:
+    frame = np.searchsorted(report.times, times + 1e-6) - 1
+    return np.where((frame >= 0) & (times < report.duration), values[frame], np.nan).astype(np.float32)
+
+
+def _joined(segments: list[Segment]) -> list[Segment]:
+    """Pairs share tracks, and so find the same spans."""
+    joined: list[Segment] = []
+    for segment in sorted(segments, key=lambda segment: (segment.kind, segment.start)):
+        if joined and (last := joined[-1]).kind == segment.kind and segment.start <= last.end:
+            probability = max(last.probability, segment.probability)
+            joined[-1] = replace(last, end=max(last.end, segment.end), probability=probability)
+        else:
+            joined.append(segment)
+    return sorted(joined, key=lambda segment: segment.start)
+
+
+def _name_tracks(reports: Mapping[Pair, Report]) -> list[str]:
+    notes = []
+    for side, (name, kind) in enumerate([("Picture", "visual"), ("Sound", "audio")]):
+        # Each track as it was judged beside the first track of the other kind.
+        own = {pair[side]: report for pair, report in reports.items() if not pair[1 - side]}
+        for index, report in own.items() if len(own) > 1 else ():
+            track = f"{name} track {(index or 0) + 1}"
+            spans = [span(segment) for segment in report.segments if segment.kind in (kind, "both", "cut")]
+            if getattr(report, kind).status == "lost":
+                notes.append(f"{track} has no readable mark of this file.")
+            elif spans:
+                more = " and later" if len(spans) > _LISTED else ""
+                notes.append(f"{track} does not match at {', '.join(spans[:_LISTED])}{more}.")
+    return notes

@@ -1,0 +1,138 @@
+"""Read the marks in every track of a file: the half of detection that comes before the fusion."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from lava_jax.fusion import stretch_factor
+from lava_jax.marks.interface import Hint, PictureMark, Reading, SoundMark
+from lava_jax.media import PictureTrack, SoundTrack
+from lava_jax.media.reader import Media
+from lava_jax.media.survey import Survey
+from lava_jax.media.tracks import Block, Span
+from lava_jax.progress import progress
+from lava_jax.scores import clocks
+from lava_jax.scores.timeline import edges
+from lava_jax.text import clock
+
+Track = TypeVar("Track", bound=PictureTrack | SoundTrack)
+_BLUR = 0.1  # seconds around damage in which a mark's evidence is affected too
+_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One reading per track. `stretches` holds the factor undone before each sound track was read."""
+
+    pictures: list[Reading]
+    sounds: list[Reading]
+    stretches: list[float]
+
+
+def read_tracks(
+    pictures: Sequence[PictureTrack],
+    sounds: Sequence[SoundTrack],
+    picture_mark: PictureMark,
+    sound_mark: SoundMark,
+    *,
+    correct_stretch: bool = False,
+) -> Readings:
+    """Read the picture first, and then the sound with what the picture told.
+
+    Args:
+        correct_stretch: The paper's first stage: resample sound that is longer or shorter than the
+            picture to the picture's length, before it is read.
+    """
+    seen = [without(picture_mark.read(track), track.damage) for track in pictures]
+    hint = next(filter(None, map(_hint, seen)), None)
+    heard, stretches = [], []
+    for track in sounds:
+        factor = 1.0
+        if correct_stretch and seen:
+            seconds = sum(block.shape[1] for block in track) / track.rate
+            factor = float(stretch_factor(seconds, np.ptp(edges(seen[0].times)), 1.0))
+        reading = sound_mark.read(unstretched(track, factor), hint)
+        spans = track.start + (np.reshape(track.damage, (-1, 2)) - track.start) / factor
+        heard.append(without(reading, spans.tolist()))
+        stretches.append(factor)
+    return Readings(seen, heard, stretches)
+
+
+def _hint(reading: Reading) -> Hint | None:
+    runs = clocks.runs(reading)
+    return Hint(reading.stamp, runs[0].marked_at(0.0)) if reading.stamp and runs else None
+
+
+def unstretched(track: SoundTrack, factor: float) -> SoundTrack:
+    """`fusion.resample` for a stream: sample n becomes the linear interpolation at n · factor."""
+
+    def blocks() -> Iterator[Block]:
+        held, first, done = np.zeros((track.channels, 0), np.float32), 0, 0
+        for block in track:
+            held = np.concatenate([held, block], axis=1)
+            last = first + held.shape[1] - 1
+            positions = np.arange(done, int(last / factor) + 1) * factor
+            yield np.stack([np.interp(positions, np.arange(first, last + 1), row) for row in held]).astype(
+                np.float32
+            )
+            held, first, done = held[:, -1:], last, done + len(positions)
+
+    return track if factor == 1 else replace(track, blocks=blocks)
+
+
+def without(reading: Reading, damage: Sequence[Span]) -> Reading:
+    """What could not be decoded is no evidence, either way."""
+    if not damage:
+        return reading
+    starts, ends = np.array(sorted(damage)).T
+    reach = np.maximum.accumulate(ends)
+
+    def damaged(times: np.ndarray) -> np.ndarray:
+        latest = np.searchsorted(starts - _BLUR, times, "right") - 1
+        return (latest >= 0) & (times < reach[latest] + _BLUR)
+
+    lost, cuts = damaged(reading.times), np.array(reading.cuts)
+    return replace(
+        reading,
+        score=np.where(lost, np.nan, reading.score),
+        log_ratio=None if reading.log_ratio is None else np.where(lost, np.nan, reading.log_ratio),
+        maps=None if reading.maps is None else reading.maps * ~lost[:, None, None],
+        cuts=tuple(cuts[~damaged(cuts)].tolist()),
+    )
+
+
+def faults(media: Media, contents: Survey) -> list[str]:
+    """What could not be read, in sentences. Tracks know their damage only once they have been read."""
+    sentences = []
+    if contents.breaks_off:
+        end = max((times[-1] for index in media.tracks if len(times := contents.times[index])), default=0)
+        sentences.append(f"The file breaks off at {clock(max(0, end - media.origin))}; the rest is missing.")
+    damage = {media.name(index): track.damage for index, track in media.tracks.items()}
+    damage["the file"] = [(start - media.origin, end - media.origin) for start, end in contents.skipped]
+    for name, spans in damage.items():
+        if listed := [f"from {clock(start)} to {clock(end)}" for start, end in _joined(spans)]:
+            more = f" and in {len(listed) - _LISTED} more places" if len(listed) > _LISTED else ""
+            sentences.append(f"{name.capitalize()} could not be decoded {', '.join(listed[:_LISTED])}{more}.")
+    return sentences + [f"{name.capitalize()} could not be decoded at all." for name in media.undecodable]
+
+
+def _joined(spans: Sequence[Span]) -> list[Span]:
+    joined: list[Span] = []
+    for start, end in sorted(spans):
+        if joined and start <= joined[-1][1] + _BLUR:
+            start, earlier_end = joined.pop()
+            end = max(end, earlier_end)
+        joined.append((start, end))
+    return joined
+
+
+def with_progress(track: Track, packet_times: np.ndarray, label: str) -> Track:
+    """The track, showing a bar during each pass. Blocks of sound last about a second."""
+    if isinstance(track, PictureTrack):
+        return replace(
+            track, frames=lambda: progress(track, total=len(packet_times), label=label, unit="frame")
+        )
+    seconds = round(np.ptp(packet_times)) + 1 if len(packet_times) else None
+    return replace(track, blocks=lambda: progress(track, total=seconds, label=label, unit="s"))

@@ -1,0 +1,169 @@
+"""Put the readings of a picture track and a sound track on one timeline: the picture's frames."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lava_jax.marks.interface import Reading, Stamp
+from lava_jax.scores import clocks
+from lava_jax.scores.evidence import Channel, Evidence
+from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.text import clock
+
+STEP = 0.04  # seconds per step where there is no picture
+_NOTABLE = 1.0  # seconds of picture without sound that the report mentions
+
+
+class Timeline(NamedTuple):
+    """`outside` is True for each step of the sound's reading that belongs to no frame."""
+
+    evidence: Evidence
+    facts: Facts
+    outside: Bool[np.ndarray, "steps"]
+
+
+def timeline(
+    picture: Reading | None, sound: Reading | None, *, time_codes: bool = True, stamp: Stamp | None = None
+) -> Timeline:
+    """Evidence for the fusion and facts for the report. None stands for a track that the file lacks.
+
+    Args:
+        time_codes: False withholds the marks' time codes and cuts. The sound then stays on the file's
+            clock and its offset is left to the fusion, as with marks that carry no time.
+        stamp: The stamp of the file, if other tracks have settled it. A track with another is lost.
+    """
+    stamp = stamp or first_stamp([picture, sound])
+    foreign = [name for name, track in (("picture", picture), ("sound", sound)) if _is_foreign(track, stamp)]
+    picture, sound = (_usable(reading, stamp, time_codes) for reading in (picture, sound))
+    seen, heard = (clocks.runs(reading) if reading else [] for reading in (picture, sound))
+    step_edges = edges(sound.times) if sound else np.zeros(1)
+    frame_edges = (
+        edges(picture.times)
+        if picture
+        else STEP * np.arange(max(1, np.ceil(step_edges[-1] / STEP - 1e-6)) + 1)
+    )
+    times, matched = frame_edges[:-1], bool(seen and heard)
+
+    starts, ends = step_edges[:-1], step_edges[1:]
+    inside = (ends > frame_edges[0]) & (starts < frame_edges[-1])
+    if matched:
+        starts, ends, inside = clocks.place(heard, step_edges, seen, frame_edges)
+
+    def on_frames(values: np.ndarray | None, *, add: bool) -> Float[np.ndarray, "frames"]:
+        if values is None:
+            return np.full(len(times), np.nan, np.float32)
+        return pool(np.asarray(values)[inside], starts[inside], ends[inside], frame_edges, add=add)
+
+    def per_frame(values: np.ndarray | None) -> Float[np.ndarray, "frames"]:
+        return np.full(len(times), np.nan, np.float32) if values is None else np.asarray(values, np.float32)
+
+    visual = (per_frame(picture and picture.score), per_frame(picture and picture.log_ratio))
+    audio = (on_frames(sound and sound.score, add=False), on_frames(sound and sound.log_ratio, add=True))
+    # With one readable track there is nothing to align it with.
+    alone = any(reading is None or reading.found is False for reading in (picture, sound))
+    aligned = matched or not picture or (alone and bool(seen or heard))
+    fps = 1 / np.median(np.diff(frame_edges))
+    arrays = np.ones(len(times), bool), np.float32(fps), np.float32(0 if aligned else np.nan)
+    evidence = Evidence(Channel(*visual), Channel(*audio), *arrays)  # type: ignore[arg-type]
+
+    sound_cuts = [_moved(cut, step_edges, ends, inside) for cut in sound.cuts] if sound else []
+    coded = seen or heard
+    facts = Facts(
+        times=times,
+        end=float(frame_edges[-1]),
+        visual=TrackFacts(
+            bool(picture), picture.found if picture else None, bool(stamp and stamp.has_picture)
+        ),
+        audio=TrackFacts(bool(sound), sound.found if sound else None, bool(stamp and stamp.has_sound)),
+        file_id=stamp.file_id if stamp else None,
+        offset=clocks.offset(seen, heard) if matched else None,
+        stretch=clocks.stretch(heard) if heard else None,
+        original=_original(coded, frame_edges if seen else step_edges) if coded else None,
+        cuts=clocks.merge_cuts(picture.cuts if picture else (), sound_cuts),
+        unconfirmed=tuple(f"The {name} was marked with this key, but in another file." for name in foreign),
+        notes=(
+            *dict.fromkeys(note for reading in (picture, sound) if reading for note in reading.notes),
+            *(_soundless(starts[inside], ends[inside], frame_edges) if picture and sound else ()),
+        ),
+        maps=picture.maps if picture else None,
+    )
+    return Timeline(evidence, facts, ~inside)
+
+
+def first_stamp(readings: Iterable[Reading | None]) -> Stamp | None:
+    return next((each.stamp for each in readings if each and each.stamp and each.found is not False), None)
+
+
+def edges(times: Float[np.ndarray, "steps"]) -> Float[np.ndarray, "steps+1"]:
+    """The times, and the end of a last step of the usual length."""
+    times = np.asarray(times, float)
+    if not len(times):
+        return np.zeros(1)
+    return np.append(times, times[-1] + (np.median(np.diff(times)) if len(times) > 1 else STEP))
+
+
+def pool(
+    values: Float[np.ndarray, "steps"],
+    starts: Float[np.ndarray, "steps"],
+    ends: Float[np.ndarray, "steps"],
+    frame_edges: Float[np.ndarray, "frames+1"],
+    *,
+    add: bool,
+) -> Float[np.ndarray, "frames"]:
+    """Each frame's share of the steps that overlap it, added or averaged. NaN where it has none."""
+    known = ~np.isnan(values) & (ends > starts)
+    values, starts, ends, frames = values[known], starts[known], ends[known], len(frame_edges) - 1
+    first = (np.searchsorted(frame_edges, starts, "right") - 1).clip(0, frames - 1)
+    counts = np.searchsorted(frame_edges, ends).clip(first + 1, frames) - first
+    step = np.repeat(np.arange(len(values)), counts)
+    frame = first[step] + np.arange(len(step)) - (np.cumsum(counts) - counts)[step]
+    overlap = np.minimum(ends[step], frame_edges[frame + 1]) - np.maximum(starts[step], frame_edges[frame])
+    overlap = overlap.clip(0)
+    covered = np.bincount(frame, overlap, frames)
+    weight = overlap / (ends - starts)[step] if add else overlap / covered[frame].clip(1e-12)
+    # A sliver of a step, as rounding leaves at a track's end, is no evidence.
+    enough = covered > 0.1 * np.minimum(np.diff(frame_edges), STEP)
+    return np.where(enough, np.bincount(frame, weight * values[step], frames), np.nan).astype(np.float32)
+
+
+def _is_foreign(reading: Reading | None, stamp: Stamp | None) -> bool:
+    own = first_stamp([reading])
+    return bool(own and stamp and own.file_id != stamp.file_id)
+
+
+def _usable(reading: Reading | None, stamp: Stamp | None, time_codes: bool) -> Reading | None:
+    if reading is None:
+        return None
+    if _is_foreign(reading, stamp):
+        reading = replace(reading, found=False, score=np.full(len(reading.times), np.nan), notes=())
+    if reading.found is False:
+        reading = replace(reading, log_ratio=None, maps=None)
+    return (
+        reading if time_codes and reading.found is not False else replace(reading, marked_times=None, cuts=())
+    )
+
+
+def _moved(cut: float, step_edges: np.ndarray, ends: np.ndarray, inside: np.ndarray) -> float:
+    """A time in the sound, among the frames: it moves as far as the last step before it did."""
+    before = np.flatnonzero(inside & (step_edges[1:] <= cut + 1e-6))
+    return cut + float(ends[before[-1]] - step_edges[before[-1] + 1]) if len(before) else cut
+
+
+def _original(runs: list[clocks.Run], step_edges: np.ndarray) -> tuple[float, float]:
+    start = min(run.marked_at(run.times[0]) for run in runs)
+    end = max(run.marked_at(step_edges[run.steps[-1] + 1]) for run in runs)
+    return round(max(0.0, start), 3), round(max(0.0, end), 3)
+
+
+def _soundless(starts: np.ndarray, ends: np.ndarray, frame_edges: np.ndarray) -> list[str]:
+    """The marks do not say how long each track was, so this is a fact and not a finding."""
+    first, last = frame_edges[0], frame_edges[-1]
+    spans = [(first, starts.min()), (ends.max(), last)] if len(starts) else [(first, last)]
+    return [
+        f"The picture from {clock(a)} to {clock(b)} has no sound of its own."
+        for a, b in spans
+        if b - a > _NOTABLE
+    ]

@@ -1,0 +1,109 @@
+"""How late the sound is, from the edits that both tracks show."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lava_jax.fusion.default.layers import Perceptron, neighbours, signed_log
+
+OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
+"""The candidate offsets in seconds: every 10 ms, to just beyond ±3 s."""
+
+TAPS = np.arange(-3, 5)
+FEATURES = 19
+
+
+class Track(NamedTuple):
+    """One track, judged alone and on its own clock.
+
+    Attributes:
+        probability: That the frame is forged; 0 on padding and where the mark is lost.
+        height: The score from its floor (0) to its forged level (1): it places edges within a frame.
+        known: Whether the frame has evidence.
+        where: False on padding.
+    """
+
+    probability: Float[Array, "frames"]
+    height: Float[Array, "frames"]
+    known: Bool[Array, "frames"]
+    where: Bool[Array, "frames"]
+
+
+class Aligner(NamedTuple):
+    """Rates each candidate offset by how well the tracks' starts, ends and spans then meet.
+
+    Cross-correlation rewards any overlap. Here the start and the end must both meet, so two edits of
+    different lengths score below abstaining.
+    """
+
+    network: Perceptron
+
+    @classmethod
+    def new(cls, rng: np.random.Generator) -> Self:
+        return cls(Perceptron.new(rng, FEATURES, 24, 16, 1))
+
+    def __call__(self, visual: Track, audio: Track, fps: Float[Array, ""]) -> Float[Array, "offsets"]:
+        """The log odds of each of `OFFSETS` against "there is nothing to align"."""
+        return 4 * self.network(_features(visual, audio, fps))[:, 0] - np.log(len(OFFSETS))
+
+
+def decide(log_odds: Float[Array, "offsets"], fps: Float[Array, ""]) -> Float[Array, ""]:
+    """The mean offset around the likeliest one, or NaN unless that peak holds most of the belief."""
+    belief = jax.nn.softmax(jnp.append(log_odds, 0.0))[:-1]
+    peak = jnp.abs(OFFSETS - jnp.asarray(OFFSETS)[log_odds.argmax()]) <= jnp.maximum(2.5 / fps, 0.065)
+    mean = (jax.nn.softmax(log_odds, where=peak) * OFFSETS).sum()
+    return jnp.where((belief * peak).sum() > 0.5, mean, jnp.nan)
+
+
+def _signals(track: Track) -> Float[Array, "6 frames"]:
+    """Starts, ends, the slope of the score near them, the forged span, all edges, and the known frames."""
+    inside = track.where & neighbours(track.where, 1)[0]
+    change = jnp.where(inside, track.probability - neighbours(track.probability, 1)[0], 0.0)
+    edges = jnp.abs(change)
+    near_edge = edges + sum(neighbours(edges, 1))
+    paired = track.known & neighbours(track.known, 1)[0]
+    slope = jnp.where(paired, track.height - neighbours(track.height, 1)[0], change) * near_edge
+    span = track.probability * track.known
+    return jnp.stack([jax.nn.relu(change), jax.nn.relu(-change), slope, span, edges, track.known])
+
+
+def correlate(visual: Float[Array, "n frames"], audio: Float[Array, "n frames"]) -> Float[Array, "n lags"]:
+    """Σ visual[t] · audio[t + lag] for every lag; negative lags count from the end."""
+    size = 2 * visual.shape[-1]
+    return jnp.fft.irfft(jnp.fft.rfft(visual, size).conj() * jnp.fft.rfft(audio, size), size)
+
+
+def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
+    picture, sound = _signals(visual), _signals(audio)
+    # Each signal with its like, then spans and edges with the frames that the other track can see.
+    by_lag = correlate(picture[np.r_[0, 1, 2, 3, 3, 5, 4, 5]], sound[np.r_[0, 1, 2, 3, 5, 3, 5, 4]]).T
+    lag = OFFSETS * fps
+    taps = jnp.floor(lag).astype(int)[:, None] + TAPS
+    nearby = jnp.where((jnp.abs(taps) < len(visual.where))[..., None], by_lag[taps % len(by_lag)], 0.0)
+
+    def blurred(frames: float) -> Array:
+        return (jax.nn.softmax(-0.5 * ((taps - lag[:, None]) / frames) ** 2)[..., None] * nearby).sum(1).T
+
+    sharp, wide = blurred(0.6), blurred(1.4)
+    overlap, visual_span, audio_span, visual_edges, audio_edges = jax.nn.relu(sharp[3:])
+    starts_and_ends = jax.nn.relu(jnp.concatenate([sharp[:2], 2 * wide[:2]]))
+    # Per edit, so that a long clip with many edits looks like a short one with few.
+    edits = jnp.maximum(jnp.minimum(visual_edges, audio_edges) / 4, 1.0)
+    counts = jnp.stack([visual_edges, audio_edges, visual_span - overlap, audio_span - overlap, overlap])
+    crispness = [(signals[4] ** 2).sum() / (signals[4].sum() + 0.1) for signals in (picture, sound)]
+    features = [
+        *(jnp.log(starts_and_ends / edits + 0.01) / 2 + 1),
+        *signed_log(2 * jnp.stack([sharp[2], 2 * wide[2]]) / edits),
+        *(jnp.log1p(jnp.clip(counts / edits, 0, 200)) - 1),
+        2 * overlap / (jax.nn.relu(visual_span + audio_span - overlap) + 0.5),
+        2 * overlap / (jnp.minimum(visual_span, audio_span) + 0.5),
+        2 * jnp.sqrt(starts_and_ends[0] * starts_and_ends[1] + 1e-3) / edits,
+        2 * jnp.sqrt(starts_and_ends[2] * starts_and_ends[3] + 1e-3) / edits,
+        *crispness,
+        jnp.exp(-((OFFSETS / 0.01) ** 2)),  # most files are not late at all
+        jnp.log(jnp.clip(fps, 8, 64) / 25),
+    ]
+    return jnp.stack(jnp.broadcast_arrays(*features), axis=-1)

@@ -1,0 +1,60 @@
+"""A hidden Markov model of which tracks are forged: neither, the sound, the picture, or both."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# A row per state, a column per track.
+FORGED = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.float32)
+SWITCHES = np.abs(FORGED[:, None] - FORGED[None])
+TOGETHER = np.fliplr(np.diag(np.array([1, 0, 0, 1], np.float32)))  # from neither to both, and back
+# Nats saved where a forgery runs into an end of the clip, against entering or leaving it.
+END_DISCOUNT = 3.0
+
+
+class LogOdds(NamedTuple):
+    either: Float[Array, "frames"]
+    tracks: Float[Array, "2 frames"]
+
+
+def smooth(
+    log_ratio: Float[Array, "2 frames"],
+    where: Bool[Array, "frames"],
+    switch: Float[Array, "2"],
+    coupling: Float[Array, ""] | float,
+) -> LogOdds:
+    """Posterior log odds of forgery per frame, by the forward-backward algorithm.
+
+    Entering or leaving a forgery costs a track `switch` nats, and `coupling` nats are given back when
+    both tracks do so at once. Without coupling this is one two-state chain per track and a noisy OR.
+    """
+    moves = jnp.exp(coupling * TOGETHER - (SWITCHES * switch).sum(-1))
+    ends = jnp.exp(coupling * FORGED.prod(-1) - (FORGED * (switch - END_DISCOUNT)).sum(-1))
+    # Scaled so that the best state has a likelihood near 1, however large the ratios are.
+    fit = jax.nn.log_sigmoid(log_ratio.T[:, None, :] * (2 * FORGED - 1)).sum(-1)
+
+    def step(prior: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        likelihood, real = frame
+        belief = prior * likelihood
+        following = (belief[:, :, None] * moves).sum(1) / belief.sum(1, keepdims=True)
+        return jnp.where(real[:, None], following, prior), prior
+
+    def both_ways(x: Array) -> Array:
+        return jnp.stack([x, x[::-1]], axis=1)
+
+    # The moves are symmetric, so the backward pass is the forward pass over the reversed clip.
+    _, priors = jax.lax.scan(step, jnp.stack([ends, ends]), (both_ways(jnp.exp(fit)), both_ways(where)))
+    neither, sound, picture, both = (jnp.log(priors[:, 0]) + jnp.log(priors[::-1, 1]) + fit).T
+    visual, audio = jnp.logaddexp(picture, both), jnp.logaddexp(sound, both)
+    tracks = jnp.stack([visual - jnp.logaddexp(neither, sound), audio - jnp.logaddexp(neither, picture)])
+    return LogOdds(jnp.logaddexp(visual, sound) - neither, tracks)
+
+
+def probability(log_odds: Array) -> Array:
+    """The sigmoid, with slower tails above 0.999 and below 1e-13, so that float32 keeps the ranking."""
+    kept = jnp.clip(log_odds, -30.0, 7.0)
+    excess = log_odds - kept
+    return jax.nn.sigmoid(kept + jnp.log1p(jax.nn.relu(excess)) - jnp.log1p(jax.nn.relu(-excess)))

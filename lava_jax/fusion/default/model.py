@@ -1,0 +1,177 @@
+"""The default fusion's stages, composed."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lava_jax.fusion.default.aligner import OFFSETS, Aligner, Track, decide
+from lava_jax.fusion.default.chain import LogOdds, probability, smooth
+from lava_jax.fusion.default.gate import Gate
+from lava_jax.fusion.default.reader import Levels, Rating, Reader
+from lava_jax.fusion.finding import Finding
+from lava_jax.scores.evidence import Channel, Evidence
+
+# Log ratios, in nats per frame. A slight lean towards "marked" ends a forgery where evidence ends.
+LEAN, MISSING, LOST, LARGEST = -0.02, -0.15, -30.0, 1e4
+# Beyond this many frames, a raw score must clear a bar that rises with the number of chances.
+USUAL_FRAMES = 400
+
+
+class Costs(NamedTuple):
+    """The chain's costs in nats, for marks that give their own log ratios and for raw scores."""
+
+    mark_switch: Float[Array | np.ndarray, ""]
+    mark_coupling: Float[Array | np.ndarray, ""]
+    score_switch: Float[Array | np.ndarray, ""]
+    score_coupling: Float[Array | np.ndarray, ""]
+
+    def bounded(self) -> "Costs":
+        """No training may make a mark quicker to accuse, or let one track's forgery accuse the other."""
+        return Costs(
+            jnp.clip(self.mark_switch, 9.0, 9.5),
+            jnp.clip(self.mark_coupling, 0.0, 3.0),
+            jnp.clip(self.score_switch, 7.0, 12.0),
+            jnp.clip(self.score_coupling, 0.0, 6.0),
+        )
+
+
+class Workings(NamedTuple):
+    """A finding with the log odds behind it, which training needs."""
+
+    finding: Finding
+    forged: LogOdds
+    lost: Float[Array, "*clips 2"]
+    offsets: Float[Array, "*clips offsets"]
+    rating: Rating | None
+
+
+class DefaultFusion(NamedTuple):
+    """Evidence to a finding. It is a pytree of its parameters, and so is each stage.
+
+    `fusion._replace(aligner=mine)` swaps a stage, and `jax.grad` with respect to the fusion gives
+    another one, of gradients.
+    """
+
+    reader: Reader
+    gate: Callable[[Levels], Array]
+    aligner: Callable[[Track, Track, Array], Array]
+    costs: Costs
+
+    @classmethod
+    def new(cls, seed: int = 0) -> Self:
+        """Untrained."""
+        rng = np.random.default_rng(seed)
+        costs = Costs(*(np.array(nats, np.float32) for nats in (9.25, 2.75, 9.0, 4.0)))
+        return cls(Reader.new(rng), Gate.new(rng), Aligner.new(rng), costs)
+
+    def __call__(self, evidence: Evidence) -> Finding:
+        """Judge one clip or a batch. Outside `jit`, clips of all lengths share a few compilations."""
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((self, evidence))):
+            return self.explain(evidence).finding
+        frames = evidence.where.shape[-1]
+        raw = any(_needs_reading(channel) for channel in (evidence.visual, evidence.audio))
+        finding = _find(self, _padded(evidence), read=raw, align=bool(np.isnan(evidence.offset).any()))
+        per_frame = (jax.device_put(np.asarray(values)[..., :frames]) for values in finding[:4])
+        return Finding(*per_frame, *finding[4:])
+
+    def offset(self, evidence: Evidence) -> Float[Array, "*clips"]:
+        """The aligner alone: seconds by which the sound is late, or NaN where it abstains."""
+        return self(evidence._replace(offset=np.full(evidence.where.shape[:-1], np.nan, np.float32))).offset
+
+    def explain(
+        self, evidence: Evidence, *, read: bool = True, align: bool = True, guide: Array | None = None
+    ) -> Workings:
+        """All stages. `read` and `align` leave out those that the evidence is known not to need.
+
+        Training passes the true offsets as `guide`. They stand in wherever the aligner is a frame or
+        more out, so that its early mistakes do not teach the reader wrong labels.
+        """
+        clips = evidence.where.shape[:-1]
+        evidence = evidence._replace(
+            fps=jnp.broadcast_to(evidence.fps, clips), offset=jnp.broadcast_to(evidence.offset, clips)
+        )
+
+        def one_clip(clip: Evidence, truth: Array | None) -> Workings:
+            return _explain(self, clip, truth, read, align)
+
+        for _ in clips:
+            one_clip = jax.vmap(one_clip)
+        return one_clip(jax.tree.map(jnp.asarray, evidence), guide)
+
+
+def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: bool, align: bool) -> Workings:
+    score, given = (jnp.stack(pair) for pair in zip(clip.visual, clip.audio, strict=True))
+    calibrated = (clip.where & ~jnp.isnan(given)).any(-1)
+    known = clip.where & ~jnp.isnan(jnp.where(calibrated[:, None], given, score))
+    log_ratio = jnp.clip(jnp.where(jnp.isnan(given), 0.0, given), -LARGEST, LARGEST) + LEAN
+    lost, rating = jnp.full(2, -jnp.inf), None
+    if read:
+        rating = jax.vmap(fusion.reader, (0, None, None))(score, clip.where, clip.fps)
+        log_ratio = jnp.where(calibrated[:, None], log_ratio, rating.log_ratio)
+        lost = jnp.where(calibrated, lost, jax.vmap(fusion.gate)(rating.levels))
+    lost = jnp.where(known.any(-1), lost, jnp.inf)
+    readable = (lost <= 0)[:, None]
+    known &= readable
+    log_ratio = jnp.where(known, log_ratio, jnp.where(readable, MISSING, LOST))
+
+    costs = fusion.costs.bounded()
+    chances = jnp.log(jnp.maximum(clip.where.sum() / USUAL_FRAMES, 1.0))
+    switch = jnp.where(calibrated, costs.mark_switch, costs.score_switch + chances)
+    coupling = jnp.where(calibrated.any(), costs.mark_coupling, costs.score_coupling)
+
+    offset, offsets = clip.offset, jnp.zeros(len(OFFSETS))
+    if align:
+        alone = jax.nn.sigmoid(smooth(log_ratio, clip.where, switch, 0.0).tracks) * clip.where
+        height = jnp.where(calibrated[:, None], alone, rating.height) if rating else alone
+        visual, audio = (Track(alone[i], height[i], known[i], clip.where) for i in range(2))
+        offsets = fusion.aligner(visual, audio, clip.fps)
+        offset = jnp.where(jnp.isnan(offset), decide(offsets, clip.fps), offset)
+    if guide is not None:
+        offset = jnp.where(jnp.abs(offset - guide) * clip.fps < 1, offset, guide)
+    sound, heard = _move_back(log_ratio[1], known[1], jnp.where(jnp.isnan(offset), 0.0, offset) * clip.fps)
+    sound = jnp.where(heard, sound, jnp.where(readable[1], MISSING, LOST))
+
+    forged = smooth(jnp.stack([log_ratio[0], sound]), clip.where, switch, coupling)
+    judged = clip.where & (known[0] | heard)
+    tracks = jnp.where(judged & readable, probability(forged.tracks), 0.0)
+    either = jnp.where(judged, probability(forged.either), 0.0)
+    finding = Finding(either, tracks[0], tracks[1], judged, *jax.nn.sigmoid(lost), offset)
+    return Workings(finding, forged, lost, offsets, rating)
+
+
+def _move_back(
+    log_ratio: Float[Array, "frames"], known: Bool[Array, "frames"], frames: Float[Array, ""]
+) -> tuple[Float[Array, "frames"], Bool[Array, "frames"]]:
+    """A frame takes its share of the two that it now covers, on a scale where neither drowns the other."""
+    whole = jnp.floor(frames)
+    source = jnp.arange(len(known)) + whole.astype(int) + jnp.arange(2)[:, None]
+    inside = (source >= 0) & (source < len(known))
+    share = jnp.stack([1 - (frames - whole), frames - whole])[:, None] * (inside & known[source])
+    return 8 * jnp.sinh((share * jnp.arcsinh(log_ratio[source] / 8)).sum(0)), share.sum(0) >= 0.5
+
+
+@jax.jit(static_argnames=("read", "align"))
+def _find(fusion: DefaultFusion, evidence: Evidence, *, read: bool, align: bool) -> Finding:
+    return fusion.explain(evidence, read=read, align=align).finding
+
+
+def _needs_reading(channel: Channel) -> bool:
+    return bool((np.isnan(channel.log_ratio).all(-1) & ~np.isnan(channel.score).all(-1)).any())
+
+
+def _padded(evidence: Evidence) -> Evidence:
+    """A lone clip grows to 4,096 frames or the next power of two; a batch is already padded."""
+    *clips, frames = evidence.where.shape
+    length = frames if clips else max(4096, 1 << (frames - 1).bit_length())
+
+    def pad(values: Array, dtype: type, fill: float) -> np.ndarray:
+        widths = [(0, 0)] * len(clips) + [(0, length - frames)]
+        return np.pad(np.asarray(values, dtype), widths, constant_values=fill)
+
+    visual, audio = (Channel(*(pad(x, np.float32, np.nan) for x in channel)) for channel in evidence[:2])
+    fps, offset = (np.asarray(value, np.float32) for value in (evidence.fps, evidence.offset))
+    return Evidence(visual, audio, pad(evidence.where, bool, False), fps, offset)

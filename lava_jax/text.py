@@ -93,6 +93,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def clock(seconds: float) -> str:
     """A time as a player shows it: 0:03.20, or 1:02:03.20."""
-    minutes, hundredths = divmod(round(max(seconds, 0) * 100), 6000)
+    minutes, hundredths = divmod(round(abs(seconds) * 100), 6000)
     hours, minutes = divmod(minutes, 60)
-    return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{hundredths / 100:05.2f}"
+    sign = "-" if round(seconds * 100) < 0 else ""
+    return sign + (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{hundredths / 100:05.2f}"

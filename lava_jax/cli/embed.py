@@ -1,0 +1,41 @@
+"""lava embed"""
+
+import argparse
+
+from lava_jax.cli import options
+from lava_jax.cli.console import say
+from lava_jax.errors import LavaError
+from lava_jax.text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="IN", help="a video or sound file; it is never changed")
+    parser.add_argument("target", metavar="OUT", help="the marked file; its suffix picks the format")
+    options.add_marks(parser)
+    about = "above 1 survives more, below 1 shows less (default: 1)"
+    parser.add_argument("--strength", type=options.positive, default=1.0, metavar="X", help=about)
+    parser.add_argument("--force", action="store_true", help="replace OUT if it exists")
+    parser.add_argument("--c2pa-cert", metavar="PEM", help="also sign a C2PA manifest, with this chain")
+    parser.add_argument("--c2pa-key", metavar="PEM", help="the private key of that certificate")
+
+
+def run(args: argparse.Namespace) -> int:
+    key = options.load_key(args)
+    if (args.c2pa_cert is None) != (args.c2pa_key is None):
+        raise LavaError("signing needs both --c2pa-cert and --c2pa-key")
+    from lava_jax.pipeline.c2pa import Credentials
+    from lava_jax.pipeline.embed import embed
+
+    signer = None if args.c2pa_cert is None else Credentials.load(args.c2pa_cert, args.c2pa_key)
+    stamp = embed(
+        args.source,
+        args.target,
+        key=key,
+        visual=args.visual,
+        audio=args.audio,
+        strength=args.strength,
+        force=args.force,
+        signer=signer,
+    )
+    say(f"Wrote {printable(args.target)}, marked with file id {stamp.file_id:08x}.")
+    return 0

@@ -1,0 +1,54 @@
+"""Options that several commands share."""
+
+import argparse
+import math
+import os
+import re
+from typing import TYPE_CHECKING
+
+from lava_jax.errors import LavaError
+from lava_jax.text import parse_number, quoted
+
+if TYPE_CHECKING:
+    from lava_jax.marks.key import Key
+
+
+def add_marks(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key", help="the key file (default: the path in LAVA_KEY)")
+    for flag, track in [("--visual", "picture"), ("--audio", "sound")]:
+        about = f"the {track}'s mark (default: builtin); see `lava backends`"
+        parser.add_argument(flag, default="builtin", metavar="NAME[:WEIGHTS]", help=about)
+
+
+def add_fusion(parser: argparse.ArgumentParser, default: str | None = "default") -> None:
+    about = "how evidence becomes a verdict: the default, the paper's method, or a folder from `lava train`"
+    parser.add_argument("--fusion", default=default, metavar="default|paper|DIR", help=about)
+
+
+def load_key(args: argparse.Namespace) -> "Key":
+    from lava_jax.marks.key import Key
+
+    path = os.environ.get("LAVA_KEY") if args.key is None else args.key
+    if not path:
+        raise LavaError("no key: give --key KEY or set LAVA_KEY to its path; `lava keygen KEY` makes one")
+    if re.search(r"lava-key-\d+:|[0-9a-f]{64}", path, re.IGNORECASE) and not os.path.exists(path):
+        raise LavaError("--key and LAVA_KEY take the path of a key file, not the key itself")
+    return Key.load(path)
+
+
+def number(text: str) -> float:
+    """A finite number, with a decimal point or comma, or a fraction such as 30000/1001."""
+    top, slash, bottom = text.partition("/")
+    try:
+        value = parse_number(top) / (parse_number(bottom) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{quoted(text)} is not a number")
+    return value
+
+
+def positive(text: str) -> float:
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"it must be above 0, not {text}")
+    return value

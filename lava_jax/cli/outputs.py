@@ -1,0 +1,97 @@
+"""Printing reports, and writing them into a folder."""
+
+import argparse
+import os
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lava_jax.cli import console
+from lava_jax.errors import LavaError
+
+if TYPE_CHECKING:
+    from lava_jax.report.model import Report
+
+FORMS = {
+    "maps": (".maps.npz", "where in each frame the mark is absent"),
+    "html": (".html", "a page for people"),
+    "figure": (".png", "the figure for a paper"),
+    "vtt": (".segments.vtt", "the segments as subtitles"),
+    "csv": (".segments.csv", "the segments as a table"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, has_media: bool) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON report per line, not a summary")
+    parser.add_argument("--out", metavar="DIR", help="write DIR/<stem>.json")
+    for form, (suffix, about) in FORMS.items():
+        if has_media or form != "maps":
+            parser.add_argument(f"--{form}", action="store_true", help=f"add <stem>{suffix}: {about}")
+
+
+def unique_stems(paths: Sequence[str]) -> list[str]:
+    """Each path's stem, numbered where an earlier path has it. Some disks ignore case and accents' form."""
+
+    def folded(stem: str) -> str:
+        return unicodedata.normalize("NFC", stem).casefold()
+
+    natural = [Path(path).stem for path in paths]
+    reserved, taken, stems = set(map(folded, natural)), set(), []
+    for stem in natural:
+        name, number = stem, 1
+        while folded(name) in taken or (number > 1 and folded(name) in reserved):
+            number += 1
+            name = f"{stem}-{number}"
+        taken.add(folded(name))
+        stems.append(name)
+    return stems
+
+
+class Outputs:
+    """What one run was asked to print and write. The folder is made first, so a bad one costs no work."""
+
+    def __init__(self, args: argparse.Namespace, inputs: Sequence[str], *, has_media: bool) -> None:
+        from lava_jax.report.exports import make_folder
+
+        self._json, self._has_media = args.json, has_media
+        self._forms = [form for form in FORMS if getattr(args, form, False)]
+        self._inputs = {os.path.realpath(path) for path in inputs}
+        self._folder = make_folder(args.out or ".") if args.out is not None or self._forms else None
+
+    def deliver(self, report: "Report", stem: str) -> int:
+        from lava_jax.report import wording
+
+        console.say(report.to_json() if self._json else wording.summary(report))
+        if self._folder is not None:
+            report.save(self._spare(self._folder / f"{stem}.json"))
+            for form in self._forms:
+                self._write(form, report, self._spare(self._folder / f"{stem}{FORMS[form][0]}"))
+        return console.STATUS[report.verdict]
+
+    def _spare(self, path: Path) -> Path:
+        if os.path.realpath(path) in self._inputs:
+            raise LavaError(f"cannot write {path}: it is an input; choose another --out")
+        return path
+
+    def _write(self, form: str, report: "Report", path: Path) -> None:
+        from lava_jax.report import exports
+
+        media = report.file if self._has_media else None
+        match form:
+            case "maps" if report.maps is None:
+                path.unlink(missing_ok=True)  # an earlier run's maps must not pass for this one's
+            case "maps":
+                exports.write_maps(report, path)
+            case "html":
+                from lava_jax.report.page import write_page
+
+                write_page(report, path, media=media)
+            case "figure":
+                from lava_jax.report.figure import write_figure
+
+                write_figure(report, path, media=media)
+            case "vtt":
+                exports.write_vtt(report, path)
+            case "csv":
+                exports.write_csv(report, path)

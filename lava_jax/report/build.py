@@ -1,0 +1,94 @@
+"""From a fusion's finding and the facts to a verdict."""
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.fusion.finding import Finding
+from lava_jax.report.model import Audio, Report, Segment, Status, Verdict, Visual
+from lava_jax.report.segments import cut_segments, forged_segments, runs
+from lava_jax.scores.evidence import Evidence
+from lava_jax.scores.facts import Facts, TrackFacts
+
+_NOTABLE_SECONDS = 0.5
+
+
+def build_report(
+    file: str, finding: Finding, facts: Facts, evidence: Evidence, *, fusion: str = "default"
+) -> Report:
+    """The report on one picture track and one sound track. Frames past `facts.times` are padding."""
+    edges = np.append(facts.times, facts.end).astype(float).round(6)
+    frames = len(facts.times)
+    probability, known = (
+        np.asarray(finding.probability, np.float32)[:frames],
+        np.asarray(finding.known)[:frames],
+    )
+    if not np.isfinite(probability).all():
+        raise FloatingPointError("the fusion gave a probability that is not a number")
+    picture, sound = _status(facts.visual, finding.visual_lost), _status(facts.audio, finding.audio_lost)
+    moved = round(float(np.nan_to_num(np.asarray(finding.offset))) * float(evidence.fps))
+    visual = _trace(finding.visual, evidence.visual.score, frames)
+    audio = _trace(finding.audio, evidence.audio.score, frames, moved)
+
+    # A track whose mark cannot be read accuses nothing.
+    blamed = {"visual": picture == "ok", "audio": sound == "ok", "both": "ok" in (picture, sound)}
+    segments = [s for s in forged_segments(edges, probability, visual, audio) if blamed[s.kind]]
+    segments += cut_segments(edges, facts.cuts)
+    segments += [
+        Segment(round(float(a), 6), round(float(b), 6), "audio", float(p)) for a, b, p in facts.stray
+    ]
+
+    tracks = {"picture": facts.visual, "sound": facts.audio}
+    removed = [name for name, track in tracks.items() if track.expected and not track.present]
+    doubts = [*(f"The {name} was marked, but this file has none." for name in removed), *facts.unconfirmed]
+    has_mark = "ok" in (picture, sound) or any(track.found for track in tracks.values())
+    verdict = _verdict(has_mark, bool(segments), bool(doubts) or "lost" in (picture, sound))
+
+    estimated = float(finding.offset) if np.isnan(evidence.offset) and picture == sound == "ok" else np.nan
+    offset = estimated if facts.offset is None else facts.offset
+    return Report(
+        file=file,
+        verdict=verdict,
+        times=edges[:-1],
+        probability=probability,
+        segments=sorted(segments, key=lambda s: (s.start, s.end)) if has_mark else [],
+        visual=Visual(picture),
+        audio=Audio(sound, _rounded(offset), _rounded(facts.stretch)),
+        visual_probability=visual if picture == "ok" else np.full_like(visual, np.nan),
+        audio_probability=audio if sound == "ok" else np.full_like(audio, np.nan),
+        duration=float(edges[-1]),
+        fusion=fusion,
+        file_id=None if facts.file_id is None else f"{facts.file_id:08x}",
+        original=facts.original,
+        notes=(*doubts, *facts.notes, *(_unchecked(edges, known) if has_mark else ())),
+        maps=facts.maps if picture == "ok" else None,
+    )
+
+
+def _verdict(has_mark: bool, has_segments: bool, has_doubts: bool) -> Verdict:
+    if not has_mark:
+        return "unverifiable"
+    return "tampered" if has_segments else "partial" if has_doubts else "authentic"
+
+
+def _status(track: TrackFacts, lost: object) -> Status:
+    if not track.present:
+        return "absent"
+    return "ok" if track.found is not False and np.asarray(lost) <= 0.5 else "lost"
+
+
+def _trace(probability: object, score: object, frames: int, moved: int = 0) -> Float[np.ndarray, "frames"]:
+    """One track's probability, NaN where its scores, once moved back, give no evidence."""
+    source = np.arange(frames) + np.clip(moved, -frames, frames)
+    has_evidence = np.isin(source, np.flatnonzero(~np.isnan(np.asarray(score))))
+    return np.where(has_evidence, np.asarray(probability, np.float32)[:frames], np.float32("nan"))
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None or not np.isfinite(value) else round(float(value), 5) + 0.0
+
+
+def _unchecked(edges: np.ndarray, known: np.ndarray) -> list[str]:
+    seconds = np.diff(edges[runs(~known)]).sum()
+    if seconds < _NOTABLE_SECONDS:
+        return []
+    return [f"{seconds:.1f} s of {edges[-1]:.1f} s gave no evidence either way, and went unchecked."]

@@ -1,0 +1,60 @@
+"""From probabilities per frame to segments with a kind."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lava_jax.report.model import Kind, Segment
+
+# The two marks blur an edit's edges differently, so a briefer change of kind is not a segment of its own.
+MIN_KIND_SECONDS = 0.5
+
+
+def runs(mask: Bool[np.ndarray, "frames"]) -> Int[np.ndarray, "runs 2"]:
+    """Each run of True: its first index, and the index after its last."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def forged_segments(
+    edges: Float[np.ndarray, "frames+1"],
+    probability: Float[np.ndarray, "frames"],
+    visual: Float[np.ndarray, "frames"],
+    audio: Float[np.ndarray, "frames"],
+) -> list[Segment]:
+    """Runs above 0.5, split where the forged track changes. `edges` is the frame times, then the end."""
+    tracks = np.nan_to_num(np.stack([visual, audio]), nan=-1.0)
+    segments = []
+    for first, last in runs(probability > 0.5):
+        changes = first + _kind_changes(edges[first : last + 1], tracks[:, first:last])
+        for start, end in itertools.pairwise([first, *changes, last]):
+            kind = _kind(*(_level(track) for track in tracks[:, start:end]))
+            mean = round(float(probability[start:end].mean()), 6)
+            segments.append(Segment(float(edges[start]), float(edges[end]), kind, mean))
+    return segments
+
+
+def cut_segments(edges: Float[np.ndarray, "frames+1"], cuts: tuple[float, ...]) -> list[Segment]:
+    """One segment, a frame long, at the frame nearest to each cut. The time codes leave no doubt."""
+    frames = sorted({int(np.abs(edges[:-1] - cut).argmin()) for cut in cuts})
+    return [Segment(float(edges[frame]), float(edges[frame + 1]), "cut", 1.0) for frame in frames]
+
+
+def _level(track: np.ndarray) -> float:
+    """The mean over frames with evidence; a track with evidence on under half of them takes no blame."""
+    return float(track[track >= 0].mean()) if (track >= 0).mean() >= 0.5 else -1.0
+
+
+def _kind(visual: float, audio: float) -> Kind:
+    return "both" if min(visual, audio) > 0.5 else "visual" if visual > audio else "audio"
+
+
+def _kind_changes(edges: np.ndarray, tracks: np.ndarray) -> Int[np.ndarray, "changes"]:
+    """Where a lasting kind gives way to another lasting kind."""
+    lasting, start = [], 0
+    for kind, frames in itertools.groupby(map(_kind, *tracks)):
+        end = start + len(list(frames))
+        if edges[end] - edges[start] >= MIN_KIND_SECONDS:
+            lasting.append((start, kind))
+        start = end
+    return np.array([at for (_, old), (at, new) in itertools.pairwise(lasting) if new != old], int)

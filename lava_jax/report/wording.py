@@ -1,0 +1,101 @@
+"""The report in plain words, for the terminal and the page alike."""
+
+from lava_jax.report.model import Kind, Manifest, Report, Segment, Status, Verdict
+from lava_jax.text import clock, printable
+
+KINDS: dict[Kind, str] = {
+    "visual": "picture changed",
+    "audio": "sound changed",
+    "both": "picture and sound changed",
+    "cut": "material removed",
+}
+STATUSES: dict[Status, str] = {"ok": "mark read", "lost": "mark not readable", "absent": "no such track"}
+SHOWS: dict[Verdict, str] = {
+    "authentic": "This file was marked with your key, and the mark is still there in all that could be "
+    "checked. Compression, resizing or a trimmed start or end does not count as a change.",
+    "tampered": "This file carries the mark, but in the places listed the mark is missing or out of order. "
+    "That is what replacing, covering or cutting material leaves behind.",
+    "partial": "What could be checked shows no change. The rest was replaced, removed or damaged, so the "
+    "file as a whole is not confirmed.",
+    "unverifiable": "Only that no mark was found. The file was never marked, was marked with another key, "
+    "or has been processed so heavily that the mark is gone.",
+}
+DOES_NOT_SHOW: dict[Verdict, str] = {
+    "authentic": "That what it shows is true, or was unedited before marking. Anyone who holds the key can "
+    "mark any file, and a very small or very brief change can go unseen.",
+    "tampered": "Who made the change, why, or what was there before. A caption, a logo or heavy damage in "
+    "one place removes the mark just as a forgery does.",
+    "partial": "That the unchecked part is forged, or that it is genuine. Heavy compression can destroy a "
+    "mark, and so can replacing a whole track.",
+    "unverifiable": "That the file is forged, or that it is genuine. Most files carry no mark.",
+}
+_MANIFESTS = {
+    "trusted": "intact, and signed by {signer}, whom you trust",
+    "valid": "intact, and signed in the name of {signer}; nobody you trust vouches for that name",
+    "invalid": "does not hold",
+    "unreadable": "could not be read",
+    "absent": "none; most tools and sites strip it, so this is no sign of forgery",
+}
+_LISTED = 12
+
+
+def headline(report: Report) -> str:
+    count = len(report.segments)
+    if report.verdict == "authentic":
+        return "No change was found since it was marked."
+    if report.verdict == "tampered":
+        return f"It was changed after marking, in {count} place{'s' * (count != 1)}."
+    if report.verdict == "unverifiable":
+        return "No mark was found. This is no claim of forgery."
+    for name, track in [("picture", report.visual), ("sound", report.audio)]:
+        if track.status == "lost":
+            return f"The {name} could not be confirmed. No change was found in the rest."
+    return "Part of it is missing or could not be confirmed. No change was found in the rest."
+
+
+def span(segment: Segment) -> str:
+    return clock(segment.start) + ("" if segment.kind == "cut" else f" to {clock(segment.end)}")
+
+
+def percent(probability: float) -> str:
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def details(report: Report) -> list[tuple[str, str]]:
+    """Labelled facts, none of which is a finding of forgery."""
+    sound, offset, stretch = [STATUSES[report.audio.status]], report.audio.offset, report.audio.stretch
+    if offset is not None and abs(offset) >= 0.02:
+        sound.append(f"{abs(offset):.2f} s {'late' if offset > 0 else 'early'}")
+    if stretch is not None and abs(stretch - 1) >= 0.002:
+        sound.append(f"{abs(stretch - 1):.1%} {'slower' if stretch > 1 else 'faster'}")
+    rows = [("Picture", STATUSES[report.visual.status]), ("Sound", ", ".join(sound))]
+    if report.original:
+        rows.append(("Covers", "{} to {} of the file as marked".format(*map(clock, report.original))))
+    if report.file_id:
+        rows.append(("File id", report.file_id))
+    if report.c2pa:
+        rows.append(("C2PA", _manifest(report.c2pa, report.file_id)))
+    return rows
+
+
+def summary(report: Report) -> str:
+    """A few lines for a terminal."""
+    lines = [f"{report.file}: {report.verdict}. {headline(report)}"]
+    for segment in report.segments[:_LISTED]:
+        lines.append(f"  {span(segment)}  {KINDS[segment.kind]} ({percent(segment.probability)})")
+    if len(report.segments) > _LISTED:
+        lines.append(f"  and {len(report.segments) - _LISTED} more; --json lists them all")
+    unsigned = report.c2pa is not None and report.c2pa.state == "absent"
+    lines += [f"  {name}: {text}" for name, text in details(report) if not (unsigned and name == "C2PA")]
+    lines += [f"  {note}" for note in report.notes]
+    return "\n".join(map(printable, lines))
+
+
+def _manifest(manifest: Manifest, file_id: str | None) -> str:
+    text = _MANIFESTS[manifest.state].format(signer=manifest.signer or "an unnamed signer")
+    if manifest.problem:
+        text += f": {manifest.problem}"
+    if manifest.file_id and file_id:
+        same = manifest.file_id == file_id
+        text += "; it names this file id" if same else f"; it names another file id, {manifest.file_id}"
+    return text

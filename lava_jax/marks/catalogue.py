@@ -1,6 +1,5 @@
 """Every backend by name: what it is, what it needs and where to get that. It imports none of them."""
 
-import difflib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from lava_jax.errors import LavaError
+from lava_jax.text import quoted, suggestion
 
 Track = Literal["picture", "sound"]
 
@@ -220,11 +220,9 @@ def parse(spec: str, track: Track) -> tuple[Backend, Source]:
     if name not in offered:
         if any(backend.name == name for backend in BACKENDS):
             hint = f"it is for the {'sound (--audio)' if track == 'picture' else 'picture (--visual)'}"
-        elif near := difflib.get_close_matches(name, offered, 1):
-            hint = f"did you mean {near[0]}?"
         else:
-            hint = f"choose from {', '.join(offered)}"
-        raise LavaError(f"no {track} backend is named {name!r}; {hint}")
+            hint = suggestion(name, offered)
+        raise LavaError(f"no {track} backend is named {quoted(name)}; {hint}")
     backend = offered[name]
     if colon and not backend.weights:
         raise LavaError(f"{name} takes no weights")

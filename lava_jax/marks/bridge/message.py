@@ -33,6 +33,7 @@ class Tally:
     def __init__(self, message: Bool[np.ndarray, "bits"] | None, name: str) -> None:
         self._message, self._name = message, name
         self._votes = np.zeros(0 if message is None else len(message))
+        self._seen = False
 
     def add(
         self, bits: Float[np.ndarray, "batch bits"] | None, present: Bool[np.ndarray, "batch ..."]
@@ -42,21 +43,23 @@ class Tally:
         if bits is None or bits.shape[1] != len(self._message):
             count = "no" if bits is None else bits.shape[1]
             raise LavaError(f"{self._name} read {count} bits, but its message has {len(self._message)}")
-        self._votes += present.reshape(len(bits), -1).sum(axis=1) @ (bits - 0.5)
+        marked = present.reshape(len(bits), -1).sum(axis=1)
+        self._seen |= bool(marked.any())
+        self._votes += (marked + 1e-9) @ (bits - 0.5)  # with no mark at all, there are still bits to report
 
     def outcome(self) -> tuple[bool | None, str]:
         """`Reading.found`, and its reason. A match proves too little for True: it can be copied."""
         name, message = self._name, self._message
         if message is None:
             return None, f"{name} takes no key: anyone with the model can mark a forgery."
-        if not self._votes.any():
-            return False, f"{name} found no mark to read a message from."
         read = self._votes > 0
         errors = int((read != message).sum())
         facts = (
             f"{name} read the message {np.packbits(read).tobytes().hex()}, "
             f"with {len(read) - errors} of {len(read)} bits as expected"
         )
+        if not self._seen:
+            return False, f"{facts}, and found no mark."
         if errors > tolerated_errors(len(read)):
             return False, f"{facts}: another key's mark, or too damaged to tell."
         return None, f"{facts}. Anyone with the model can read that message and write it into a forgery."

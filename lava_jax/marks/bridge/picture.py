@@ -1,8 +1,8 @@
 """A picture model as a mark: frames go through in batches, and come back as scores and maps."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from itertools import groupby, islice
+from itertools import islice
 
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -77,13 +77,11 @@ class BridgedPicture(Bridged):
 
 
 def _batches(
-    frames: Iterable[Frame], size: int
-) -> Iterator[tuple[tuple[Frame, ...], Float[np.ndarray, "batch 3 height width"]]]:
-    pairs = ((frame, frame.rgb()) for frame in frames)
-    for _, alike in groupby(pairs, key=lambda pair: pair[1].shape):  # a stream may change its size
-        while batch := list(islice(alike, size)):
-            sources, pictures = zip(*batch, strict=True)
-            yield sources, np.stack(pictures).transpose(0, 3, 1, 2) / np.float32(255)
+    track: PictureTrack, size: int
+) -> Iterator[tuple[list[Frame], Float[np.ndarray, "batch 3 height width"]]]:
+    remaining = iter(track)
+    while frames := list(islice(remaining, size)):
+        yield frames, np.stack([frame.rgb() for frame in frames]).transpose(0, 3, 1, 2) / np.float32(255)
 
 
 class _Maps:

@@ -1,11 +1,12 @@
-"""Long sound in flat memory: overlapping chunks, and resampling built on them."""
+"""Long sound in flat memory: streams of mono samples, cut into overlapping chunks."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from lava_jax.media import SoundTrack
 
 Samples = Float[np.ndarray, "samples"]
 
@@ -31,27 +32,19 @@ def chunks(blocks: Iterable[Samples], size: int, context: int) -> Iterator[Chunk
 
 
 def resampled(blocks: Iterable[Samples], source: int, target: int) -> Iterator[Samples]:
-    """What `scipy.signal.resample_poly` gives for the whole stream: no delay, and no seams."""
-    if source == target:
-        yield from blocks
-        return
-    from scipy.signal import resample_poly
-
-    common = math.gcd(source, target)
-    up, down = target // common, source // common
-    reach = 10 * max(up, down) // up + 1  # of its filter, in source samples
-    for samples, own in chunks(blocks, source, down * math.ceil(reach / down)):
-        yield resample_poly(samples, up, down)[own.start * up // down : -(-own.stop * up // down)]
+    track = SoundTrack(lambda: (block[None] for block in blocks), source, channels=1)
+    return (block[0] for block in track.resampled(target))
 
 
 def added(
     blocks: Iterable[Float[np.ndarray, "channels samples"]], residual: Iterator[Samples]
 ) -> Iterator[Float[np.ndarray, "channels samples"]]:
-    """Add a stream that is cut differently, and no shorter, to every channel, without new overs."""
+    """Add a stream that is cut differently to every channel, without new overs."""
     held = np.zeros(0, np.float32)
     for block in blocks:
         length = block.shape[1]
         while len(held) < length:
-            held = np.concatenate([held, next(residual)])
+            # Resampling there and back may lose the last sample or two.
+            held = np.concatenate([held, next(residual, np.zeros(length, np.float32))])
         yield (block + held[:length]).clip(np.minimum(block, -1), np.maximum(block, 1))
         held = held[length:]

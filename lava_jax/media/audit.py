@@ -48,7 +48,8 @@ def losses(old: Media, new: Media, written: Collection[int]) -> list[str]:
             lost += [f"{change} of {old.name(was)}" for change in changed]
             track, rewritten = old.tracks[was], new.tracks[now]
             if isinstance(track, SoundTrack) and isinstance(rewritten, SoundTrack) and new.pictures:
-                if (trimmed := rewritten.start - track.start) > _TIME_TOLERANCE:
+                trimmed = rewritten.start - track.start
+                if trimmed > _TIME_TOLERANCE:
                     lost.append(f"the first {trimmed * 1000:.0f} ms of {old.name(was)}")
         missing = _contents(source) - _contents(result)
         lost += [f"{count} {kind}{'s' * (count > 1)}" for kind, count in missing.items()]
@@ -93,10 +94,11 @@ def _properties(stream: av.stream.Stream, first: av.VideoFrame | av.AudioFrame) 
     rgb = pixels.is_rgb(format)
     return {
         "size": f"{first.width}×{first.height}",
-        "bit depth": max(8, pixels.depth(format)),
+        "10-bit depth": pixels.depth(format) > 8,
+        "12-bit depth": pixels.depth(format) > 10,
+        "16-bit depth": pixels.depth(format) > 12,
         "colour sampling": "RGB" if rgb else ":".join(pixels.subsampling(format)),
-        "transparency": pixels.has_alpha(format)
-        or any(name.lower() == "alpha_mode" for name in stream.metadata),
+        "transparency": _is_transparent(stream, first),
         "full range": not rgb and pixels.is_full_range(first),
         "rotation": matrix and matrix[:2] + matrix[3:5] != [65536, 0, 0, 65536] and _degrees(matrix),
         "pixel aspect": round(float(stream.sample_aspect_ratio or 1), 3),
@@ -108,6 +110,14 @@ def _properties(stream: av.stream.Stream, first: av.VideoFrame | av.AudioFrame) 
         },
         **{name: kind in data for kind, name in _SIDE_DATA.items()},
     }
+
+
+def _is_transparent(stream: av.VideoStream, first: av.VideoFrame) -> bool:
+    if pixels.has_alpha(first.format) and stream.codec_context.name != "gif":
+        return True
+    if pixels.has_alpha(first.format):  # GIF decodes with alpha whether it has any or not
+        return bool(pixels.planes(pixels.planar_yuv(first))[3].min() < 255)
+    return any(name.lower() == "alpha_mode" for name in stream.metadata)  # VP9 keeps it out of sight
 
 
 def _degrees(matrix: list[int]) -> str:

@@ -32,6 +32,11 @@ def clock_may_reset(container: InputContainer) -> bool:
     return bool(container.format.flags & Flags.ts_discont.value)
 
 
+def counts_frames(container: InputContainer) -> bool:
+    """AVI stores no presentation times, and FFmpeg's guesses at them are late or out of order."""
+    return container.format.name == "avi"
+
+
 def frame_rate(stream: av.VideoStream) -> float:
     """The nominal rate. Some headers give the time base instead."""
     rates = (stream.average_rate, stream.guessed_rate, stream.base_rate)
@@ -76,14 +81,15 @@ def images(
         step, tick = 1 / frame_rate(stream), float(stream.time_base or 0)
         longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
         first = last = broken = None
-        shift, lost = 0.0, False
+        shift, lost, delay = 0.0, False, round(stream.codec_context.reorder_depth * step / (tick or 1))
         for image in _decoded(container, index, threads):
             if not isinstance(image, av.VideoFrame):
                 lost = True
                 continue
             check_size(path, image.width, image.height)
-            # AVI and raw streams store no presentation times: FFmpeg's guesses are out of order.
-            ticks = image.best_effort_timestamp if container.format.name != "avi" else image.dts
+            ticks = image.best_effort_timestamp
+            if counts_frames(container):  # a frame is dated by the packet that brought it out
+                ticks = None if image.dts is None else image.dts - delay
             time = None if ticks is None else ticks * tick + shift
             if last is None:
                 first = time = time or 0.0
@@ -118,7 +124,7 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
     rate, channels, start = like.sample_rate, like.layout.nb_channels, like.time or 0.0
     with open_container(path) as container:
         longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
-        count, shift, lost = 0, 0.0, False
+        count, shift, lost, jitter = 0, 0.0, False, _SOUND_JITTER
         end = _declared_end(container, index)
         for time, block in _converted(_decoded(container, index, 1), like):
             if block is None:
@@ -126,10 +132,11 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
                 continue
             now = start + count / rate
             gap = 0.0 if time is None else time + shift - now
-            if not -_SOUND_JITTER < gap < longest_pause:
+            jitter = max(jitter, 0.6 * block.shape[1] / rate)
+            if not -jitter < gap < longest_pause:
                 shift, gap = shift - gap, 0.0
             check_length(path, count / rate + gap)
-            if lost or gap > _SOUND_JITTER:
+            if lost or gap > jitter:
                 missing = max(0, round(gap * rate))
                 damage.append((now, now + (missing + block.shape[1]) / rate))
                 for done in range(0, missing, rate):

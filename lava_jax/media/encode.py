@@ -1,5 +1,6 @@
 """Choose encoders that keep a track as it is, with settings that keep its mark."""
 
+import math
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
@@ -16,16 +17,24 @@ from lava_jax.media.tracks import SoundTrack, to_audio
 
 # A mark is a change of a level or two, which tuning for the eye would spend first.
 _TRANSPARENT = {
-    "libx264": {"preset": "veryfast", "crf": "12", "tune": "psnr"},
-    "libx265": {"preset": "superfast", "crf": "12", "tune": "psnr"},
+    "libx264": {"preset": "veryfast", "tune": "psnr"},
+    "libx265": {"preset": "ultrafast", "tune": "psnr"},
     "libvpx-vp9": {"crf": "6", "b": "0", "deadline": "realtime", "cpu-used": "6", "row-mt": "1"},
     "libvpx": {"qmin": "2", "qmax": "4", "b": "1G", "deadline": "realtime", "auto-alt-ref": "0"},
     "mpeg2video": {"qmin": "1", "qmax": "1", "b": "200M", "dc": "10", "intra_vlc": "1"},
     "wmv2": {"qmin": "1", "qmax": "1", "b": "200M"},
     "ffv1": {"level": "3"},
     # Substituted noise and intensity stereo sound alike, but are not the same waveform.
-    "aac": {"aac_coder": "fast", "aac_pns": "0", "aac_is": "0", "aac_tns": "0"},
+    "aac": {
+        "aac_coder": "fast",
+        "aac_pns": "0",
+        "aac_is": "0",
+        "aac_tns": "0",
+        "flags": "+qscale",
+        "global_quality": "2000",
+    },
 }
+_USUAL_LAYOUTS = {8: "7.1", 7: "6.1", 6: "5.1", 5: "5.0", 4: "4.0", 3: "3.0", 2: "stereo", 1: "mono"}
 _TOP_FIELD_FIRST = 2
 _INTERLACED_ORDERS = range(2, 6)
 COLOUR_TAGS = ("colorspace", "color_primaries", "color_trc")
@@ -58,7 +67,7 @@ def add_picture(
         settings = {**common, "pix_fmt": format, "time_base": time_base}
         if name in ("mpeg2video", "mpeg1video"):
             settings["time_base"] = 1 / fps
-        chosen = {**(options or _TRANSPARENT.get(name, {})), **_private_options(name, first)}
+        chosen = {**(options or _transparent(name, first)), **_private_options(name, first)}
         if output.format.name in ("avi", "mxf"):  # they cannot reorder frames
             chosen["bf"] = "0"
         if interlaced and name in ("libx264", "mpeg2video", "prores_ks"):
@@ -71,6 +80,12 @@ def add_picture(
             return stream
     size = f"{first.width}×{first.height}"
     raise LavaError(f"{output.format.name} cannot hold this {size} picture; write .mkv instead")
+
+
+def _transparent(name: str, first: av.VideoFrame) -> dict[str, str]:
+    """CRF 12 for 1080p. A smaller picture has fewer pixels to average over, and its bits cost less."""
+    crf = min(14, max(6, 12 + 1.6 * math.log2(first.width * first.height / (1920 * 1080))))
+    return _TRANSPARENT.get(name, {}) | ({"crf": f"{crf:.0f}"} if name in ("libx264", "libx265") else {})
 
 
 def _formats(format: av.VideoFormat) -> list[str]:
@@ -115,8 +130,10 @@ def add_sound(
     too_coarse = [name for name in codecs[:-1] if name.startswith("pcm_") and int(name[5:7]) < bits]
     codecs = [name for name in codecs if name not in too_coarse]
     higher = [other for other in (16_000, 24_000, 32_000) if other > rate]
-    layouts = (layout, av.AudioLayout(f"{layout.nb_channels}c") if _has_default(layout) else layout)
-    layouts += tuple(av.AudioLayout(name) for name in ("5.1", "stereo") if layout.nb_channels > 5)
+    usual = [name for count, name in _USUAL_LAYOUTS.items() if count <= layout.nb_channels]
+    # AAC stores an unusual layout in a form that few players read, and FFmpeg reads as unnamed.
+    same = [] if codecs[0] == "aac" and layout.name == "5.1(side)" else [layout]
+    layouts = [*same, *map(av.AudioLayout, usual)]
     for new_layout, new_rate, name in product(layouts, (rate, *higher, 48_000), codecs):
         formats = [format.name for format in _encoder(name).audio_formats or ()]
         format = next(
@@ -132,10 +149,6 @@ def add_sound(
         if _opens(name, settings, options):
             return _add(output, name, settings, options)
     raise LavaError(f"{output.format.name} cannot hold {layout.name} sound at {rate} Hz; write .mkv instead")
-
-
-def _has_default(layout: av.AudioLayout) -> bool:
-    return layout.nb_channels <= 8
 
 
 def _bit_rate(name: str, rate: int, channels: int) -> int:
@@ -185,16 +198,23 @@ def _add(output: OutputContainer, name: str, settings: Mapping[str, Any], option
 
 
 def picture_packets(
-    stream: av.VideoStream, images: Iterable[tuple[float | Fraction, av.VideoFrame]]
+    stream: av.VideoStream, images: Iterable[tuple[float | Fraction, av.VideoFrame]], start: float = 0.0
 ) -> Iterator[av.Packet]:
-    """Encode each image at its time in seconds. None is dropped, however coarse the time base."""
-    codec = stream.codec_context
-    time_base, last = codec.time_base, None
+    """Encode each image at its time in seconds after `start`. None is dropped, however coarse the clock."""
+    codec, clock = stream.codec_context, stream.time_base
+    assert clock and codec.time_base
+    tick, last = codec.time_base, -1
     durations: dict[int | None, int] = {}
 
     def encoded(image: av.VideoFrame | None) -> Iterator[av.Packet]:
         for packet in stream.encode(image):
-            packet.duration = durations.pop(packet.pts, packet.duration)  # the last one ends the file
+            assert packet.pts is not None and packet.dts is not None
+            length = durations.pop(packet.pts, 1)  # the last one ends the file
+            # On the muxer's clock: MPEG-2 counts whole frames, and the sound's start is finer than that.
+            packet.pts, packet.dts = (
+                round((t * tick + Fraction(start)) / clock) for t in (packet.pts, packet.dts)
+            )
+            packet.duration, packet.time_base = round(length * tick / clock), clock
             yield packet
 
     for time, image in images:
@@ -206,9 +226,9 @@ def picture_packets(
             image = pixels.convert(
                 image, format=codec.pix_fmt, src_color_range=levels, dst_color_range=levels
             )
-        last = round(time / time_base) if last is None else max(last + 1, round(time / time_base))
-        image.pts, image.time_base, image.pict_type = last, time_base, 0
-        image.duration = durations[last] = max(1, round(seconds / time_base))
+        last = max(last + 1, round(time / tick))
+        image.pts, image.time_base, image.pict_type = last, tick, 0
+        image.duration = durations[last] = max(1, round(seconds / tick))
         yield from encoded(image)
     yield from encoded(None)
 

@@ -57,11 +57,12 @@ def rewrite(
             new: av.stream.Stream
             if isinstance(track, PictureTrack) and isinstance(first, av.VideoFrame):
                 new = picture = _add_picture(output, container, old, first, track)  # type: ignore[arg-type]
-                streams.append(encode.picture_packets(picture, _images(track, origin)))
+                streams.append(encode.picture_packets(picture, _images(track), origin))
             elif isinstance(track, SoundTrack) and isinstance(first, av.AudioFrame):
-                new = sound = encode.add_sound(
-                    output, container.sounds, track.rate, first.layout, bits=_bits(old)
-                )
+                codecs = list(container.sounds)
+                if origin + track.start > 0 and not media.pictures:
+                    codecs.sort(key="aac".__eq__)  # after a late start, its priming would be the first sample
+                new = sound = encode.add_sound(output, codecs, track.rate, first.layout, bits=_bits(old))
                 streams.append(encode.sound_packets(sound, track, origin + track.start, first.layout))
             elif not is_track(old) and (copy := extras.add_copy(output, container, old)):
                 new, copies[old.index] = copy.stream, copy
@@ -107,7 +108,7 @@ def _add_picture(
     time_base = old.time_base or 1 / fps
     if not container.timed and old.container.format.name != container.muxer:
         time_base = 1 / fps
-    elif container.timed and time_base > Fraction(1, 600):  # too coarse to move the start by
+    elif container.timed and time_base > Fraction(1, 600):  # too coarse for a start between frames
         time_base /= 1000
     return encode.add_picture(
         output,
@@ -129,7 +130,7 @@ def _bits(old: av.stream.Stream) -> int:
     return 16 if codec.format and codec.format.bits <= 16 and not codec.codec.lossy else 24
 
 
-def _images(frames: Iterable[Frame], origin: float) -> Iterator[tuple[float, av.VideoFrame]]:
+def _images(frames: Iterable[Frame]) -> Iterator[tuple[float, av.VideoFrame]]:
     """Each frame's planes, in a copy of its decoded image: that keeps field order, HDR data and captions."""
     graph = None
     with closing(ahead(frames)) as marked:
@@ -140,7 +141,7 @@ def _images(frames: Iterable[Frame], origin: float) -> Iterator[tuple[float, av.
             assert isinstance(image, av.VideoFrame)
             image.make_writable()
             image.duration, image.time_base = frame.image.duration, frame.image.time_base or Fraction(1)
-            yield origin + frame.time, pixels.fill(image, frame.planes)
+            yield frame.time, pixels.fill(image, frame.planes)
 
 
 def _copier(like: av.VideoFrame) -> Graph:

@@ -46,10 +46,12 @@ def survey(path: Path) -> Survey:
             if packet is None:
                 failed = True
                 continue
-            stamp, index = packet.pts if packet.pts is not None else packet.dts, packet.stream_index
-            if stamp is None or packet.is_discard:
+            if packet.is_discard:
                 continue
-            time, own = stamp * ticks[index], times[index]
+            index, own = packet.stream_index, times[packet.stream_index]
+            stamp = packet.dts if packet.pts is None or decode.counts_frames(container) else packet.pts
+            length = (packet.duration or 0) * ticks[index]
+            time = stamp * ticks[index] if stamp is not None else own[-1] + length if own else 0.0
             if own and packet.stream.type in ("video", "audio"):
                 step = time - own[-1]
                 played[index] += 0 if resets and abs(step) > decode.CLOCK_RESET else step
@@ -59,7 +61,7 @@ def survey(path: Path) -> Survey:
                 if position and packet.pos - position > _MATROSKA_OVERHEAD and _is_pause(own):
                     skipped.append((min(latest, own[-2]), time))
                 position, latest = max(position or 0, packet.pos) + packet.size, time
-            end = max(end, time + (packet.duration or 0) * ticks[index])
+            end = max(end, time + length)
         short = failed or _ends_early(container, end) or _lacks_bytes(path, container.format.name)
     return Survey({index: np.sort(values) for index, values in times.items()}, short, tuple(skipped))
 

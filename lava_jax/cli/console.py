@@ -9,7 +9,7 @@ import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.text import printable
@@ -25,20 +25,29 @@ def gravest(statuses: Iterable[int]) -> int:
 def say(text: str) -> None:
     """Print a result. A reader that has left, like `head`, changes neither the files nor the status."""
     try:
-        print(text, flush=True)
+        _print(text, sys.stdout)
+    except BrokenPipeError:
+        pass
     except OSError as error:
-        # Python flushes once more on exit, and would fail again.
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
-            raise LavaError(f"cannot write to standard output: {error.strerror}") from error
+        raise LavaError(f"cannot write to standard output: {error.strerror}") from error
 
 
 def complain(message: object) -> None:
     """One line on stderr."""
-    if sys.stderr is not None:
-        with contextlib.suppress(OSError):
-            print(f"lava: {printable(message)}", file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):
+        _print(f"lava: {printable(message)}", sys.stderr)
+
+
+def _print(text: str, stream: TextIO | None) -> None:
+    if stream is None:
+        return
+    try:
+        print(text, file=stream, flush=True)
+    except OSError:
+        # Python flushes once more on exit; a second failure would change the status.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
 
 
 def attempt(job: Callable[[], int], subject: str = "") -> int:

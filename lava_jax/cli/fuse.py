@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from lava_jax.cli import options, outputs
-from lava_jax.errors import LavaError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--offset", type=options.number, metavar="S", help=about)
     options.add_fusion(parser, default=None)
     outputs.add_arguments(parser, has_media=False)
-    paper = parser.add_argument_group("the paper's method", "Each of these implies --fusion paper.")
+    paper = parser.add_argument_group("the paper's method", "Without --fusion, each of these implies paper.")
     paper.add_argument("--tau", type=options.number, metavar="X", help="the gate's threshold")
     paper.add_argument("--window", type=options.number, metavar="W", help="frames each side, for confidence")
     paper.add_argument("--temperature", type=options.positive, metavar="T", help="for calibration")
@@ -25,11 +24,6 @@ def run(args: argparse.Namespace) -> int:
     given = {name: getattr(args, name) for name in ("tau", "window", "temperature")}
     settings = {name: value for name, value in given.items() if value is not None}
     fusion = args.fusion or ("paper" if settings else "default")
-    if settings and fusion != "paper":
-        raise LavaError(f"--{next(iter(settings))} is a setting of --fusion paper, not of {fusion}")
-    for name, value in settings.items():
-        if value < 0:
-            raise LavaError(f"--{name} cannot be negative")
     from lava_jax.pipeline.fuse import fuse_scores
 
     report = fuse_scores(args.scores, fps=args.fps, offset=args.offset, fusion=fusion, **settings)

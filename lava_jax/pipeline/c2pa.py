@@ -19,7 +19,7 @@ from lava_jax.text import read_text
 
 FORMAT = 1
 LABEL = "org.lava-jax.mark"
-SUFFIXES = (".mp4", ".m4v", ".mov", ".m4a", ".avi", ".wav", ".flac", ".mp3")
+SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".m4a", ".wav", ".flac", ".mp3")
 _CURVES = {"secp256r1": "es256", "secp384r1": "es384", "secp521r1": "es512"}
 _UNTRUSTED = "signingCredential.untrusted"
 

@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 import zipfile
+from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _TITLE_LINES = 100
 _SEPARATORS = ";,\t| "  # a lone column takes the first, which leaves its decimal commas whole
 _NAME = re.compile(r"[#'\"\s]*(visual|audio)([\s_-]*scores?)?['\"\s]*", re.IGNORECASE)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—"}
+_DATA = re.compile(r'[\s,;|"]*\d[\d\s.,;|"eE+-]*$')
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #N/A or #DIV/0!
 _ROUNDING = 1e-6
 
 
@@ -68,15 +71,17 @@ def _read_arrays(raw: bytes) -> dict[str, np.ndarray]:
         raise ValueError(f"cannot read it as .npz: {error}") from error
     if not arrays:
         raise ValueError("it has no array named visual or audio")
-    for name, array in arrays.items():
-        if array.dtype.kind not in "biuf" or array.size != max(array.shape, default=0):
-            raise ValueError(f"{name} must be one number per frame, not {array.dtype} of shape {array.shape}")
-        if (outside := np.flatnonzero((array < -_ROUNDING) | (array > 1 + _ROUNDING))).size:
-            raise ValueError(f"{name}[{outside[0]}] is {array.flat[outside[0]]}; scores lie between 0 and 1")
-    if len({array.size for array in arrays.values()}) > 1:
-        sizes = " and ".join(f"{name} has {array.size}" for name, array in arrays.items())
+    for name, column in arrays.items():
+        if column.dtype.kind not in "biuf" or column.size != max(column.shape, default=0):
+            raise ValueError(
+                f"{name} must be one number per frame, not {column.dtype} of shape {column.shape}"
+            )
+        if (outside := np.flatnonzero((column < -_ROUNDING) | (column > 1 + _ROUNDING))).size:
+            raise ValueError(f"{name}[{outside[0]}] is {column.flat[outside[0]]}; scores lie between 0 and 1")
+    if len({column.size for column in arrays.values()}) > 1:
+        sizes = " and ".join(f"{name} has {column.size}" for name, column in arrays.items())
         raise ValueError(f"{sizes} frames; pad the shorter with NaN")
-    return {name: array.ravel().astype(float) for name, array in arrays.items()}
+    return {name: column.ravel().astype(float) for name, column in arrays.items()}
 
 
 def _read_table(text: str) -> dict[str, np.ndarray]:
@@ -84,50 +89,50 @@ def _read_table(text: str) -> dict[str, np.ndarray]:
         raise ValueError("it is neither a text table nor an .npz")
     if not text.strip():
         raise ValueError("it is empty")
-    lines = text.rstrip().split("\n") if "\t" not in text else text.rstrip("\n").split("\n")
+    lines = text.rstrip("\n").split("\n")
     start, separator = _find_header(lines)
-    rows = _rows(lines[start:], separator, start)
+    lines[start] = lines[start].removeprefix("#")  # as numpy.savetxt writes it
+    rows = _rows(lines, start, separator)
     _, header = next(rows)
     places = _places(header)
+    if not places:
+        raise ValueError(f"line {start + 1} names the columns inside one quoted cell; split it into columns")
     # Beside a frame number or a time, a row of empty cells is a blank row. Without one, it is a frame.
-    labelled = len(header) > len(places) and any(
-        header[i] for i in set(range(len(header))) - {*places.values()}
-    )
-    frames: list[list[float]] = []
-    empty_rows: list[int] = []
+    labelled = any(name for i, name in enumerate(header) if i not in places.values()) or not header[0]
+    values = array("d")
+    kept: list[int] = []
     pending: list[int] = []
     for number, cells in rows:
         if not any(cells):
             if not labelled and (len(cells) > 1 or len(header) == 1):
                 pending.append(number)
-            continue
-        if (
-            cells[0].startswith("#")
-            and cells[0].lower() not in _MISSING
-            and not cells[0].endswith(("!", "?"))
-        ):
-            continue
-        frames += [[math.nan] * len(places)] * len(pending)
-        empty_rows, pending = empty_rows + pending, []
-        _check_width(cells, len(header), max(places.values()), number, separator)
-        frames.append([_score(cells[i], name, number) for name, i in places.items()])
-    for numbers, reading in [(empty_rows, "count as frames without evidence"), (pending, "end the table")]:
-        if numbers:
-            message = f"rows of empty cells ({len(numbers)}, from line {numbers[0]}) {reading}"
-            warnings.warn(f"{message}; a frame column would tell them from blank rows", LavaWarning, 3)
-    return dict(zip(places, np.array(frames).reshape(-1, len(places)).T, strict=True))
+        elif not _COMMENT.match(cells[0]):
+            _check_width(cells, len(header), max(places.values()), number, separator)
+            values.extend([math.nan] * len(places) * len(pending))
+            values.extend(_score(cells[i], name, number) for name, i in places.items())
+            kept += pending
+            pending.clear()
+    for numbers, reading in [
+        (kept, "count as frames without evidence"),
+        (pending, "at the end are left out"),
+    ]:
+        if numbers and values:
+            message = f"empty rows ({len(numbers)}, from line {numbers[0]}) {reading}"
+            warnings.warn(f"{message}; a frame column tells blank rows from frames", LavaWarning, 3)
+    return dict(zip(places, np.array(values).reshape(-1, len(places)).T, strict=True))
 
 
-def _rows(lines: list[str], separator: str, skipped: int = 0) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number and trimmed cells."""
-    trimmed = (" ".join(line.split()) if separator == " " else line for line in lines)
-    reader = csv.reader((line + "\n" for line in trimmed), delimiter=separator, skipinitialspace=True)
+    body = (" ".join(line.split()) if separator == " " else line for line in lines[start:])
+    reader = csv.reader((line + "\n" for line in body), delimiter=separator, skipinitialspace=True)
+    number = start + 1
     for cells in reader:
-        if any("\n" in cell for cell in cells) and sum(cell.count("\n") for cell in cells) > 0:
-            opened = reader.line_num - sum(cell.count("\n") for cell in cells)
-            if reader.line_num == len(lines) and cells[-1].endswith("\n"):
-                raise ValueError(f"line {skipped + opened + 1} opens a quote that is never closed")
-        yield skipped + reader.line_num, [cell.strip() for cell in cells]
+        # An open quote swallows every later row, the last line end included.
+        if start + reader.line_num == len(lines) and cells and cells[-1].endswith(lines[-1] + "\n"):
+            raise ValueError(f"line {number} opens a quote that is never closed")
+        yield number, [cell.strip() for cell in cells]
+        number = start + reader.line_num + 1
 
 
 def _find_header(lines: list[str]) -> tuple[int, str]:
@@ -138,7 +143,7 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
             named = sum(bool(_NAME.fullmatch(cell)) for cell in line.split(separator))
             if named and (rank := (named, separator != " ")) >= most:
                 best, most = (index, separator), rank
-        if best and re.fullmatch(r"[\d\s.,;|\"eE+-]*\d[\s,;|\"]*", line[:200]) and most[0] > 1:
+        if best and most[1] and _DATA.match(line):
             break
     if best is None:
         raise ValueError(f"no header names the columns visual and audio; line 1 is {quoted(lines[0])}")

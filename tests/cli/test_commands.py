@@ -1,0 +1,67 @@
+"""The commands end to end, with the built-in marks."""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lava_jax import Report
+from lava_jax.cli import main
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main(["demo", "--out", str(folder)]) == 0
+    (folder / "printed.txt").write_text(printed.getvalue())
+    return folder
+
+
+def test_the_demo_finds_what_it_forged(demo):
+    rows = (demo / "printed.txt").read_text().partition("What was found\n")[2].split("\n\n")[0].splitlines()
+    assert len(rows) == 2
+    for truth, found in ((half.split() for half in row.split("    ", 1)) for row in rows):
+        assert truth[3:] == found[3:]
+        assert [float(found[i][2:]) for i in (0, 2)] == pytest.approx(
+            [float(truth[i][2:]) for i in (0, 2)], abs=0.2
+        )
+    assert Report.load(demo / "forged.json").verdict == "tampered"
+    assert "data:video/mp4" in (demo / "forged.html").read_text()
+
+
+def test_the_demo_replaces_only_its_own_files(lava, demo):
+    assert lava("demo", demo / "marked.mp4", "--out", demo).refused("replace its input")
+    Path("marked.mp4").write_text("mine")
+    assert lava("demo", demo / "marked.mp4", "--out", ".").refused("not from an earlier demo")
+    assert os.listdir() == ["marked.mp4"]
+
+
+def test_a_bad_file_stops_no_other_and_stems_stay_apart(lava, demo, monkeypatch):
+    monkeypatch.setenv("LAVA_KEY", str(demo / "demo.key"))
+    Path("empty.mp4").touch()
+    shutil.copy(demo / "original.mp4", "forged.mp4")
+    result = lava("detect", "empty.mp4", demo / "forged.mp4", "--json", "forged.mp4", "--out", "o", "--maps")
+    assert (result.status, result.err.count("\n"), "empty.mp4" in result.err) == (2, 1, True)
+    reports = list(map(json.loads, result.out.splitlines()))
+    assert [report["verdict"] for report in reports] == ["tampered", "unverifiable"]
+    assert sorted(os.listdir("o")) == ["forged-2.json", "forged.json", "forged.maps.npz"]
+    maps = np.load("o/forged.maps.npz")["maps"]
+    assert (maps.dtype, maps.ndim, len(maps)) == (np.uint8, 3, len(reports[0]["times"]))
+
+
+def test_embed_then_detect(lava, demo, key):
+    key.save("my.key")
+    Path(name := "\x1b[2J.mp4").write_text("mine")
+    assert lava("embed", demo / "original.mp4", name, "--key", "my.key").refused("--force")
+    marking = lava("embed", demo / "original.mp4", name, "--key", "my.key", "--force", "--strength", 1.2)
+    checking = lava("detect", name, "--key", "my.key")
+    assert (marking.status, checking.status) == (0, 0)
+    assert checking.out.startswith(r"\x1b[2J.mp4: authentic.")
+    assert f"File id: {marking.out.split()[-1].rstrip('.')}" in checking.out
+    assert "\x1b" not in marking.out

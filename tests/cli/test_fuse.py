@@ -1,0 +1,79 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lava_jax import Report, fusion
+
+FRAMES = np.arange(150)
+NOISE = np.random.default_rng(0).uniform(0, 0.06, (2, len(FRAMES))).round(4)
+LOW, HIGH, EMPTY = NOISE[0], 1 - NOISE[1], np.full(len(FRAMES), np.nan)
+
+
+def burst(start, end):
+    return np.where((start <= FRAMES) & (end > FRAMES), HIGH, NOISE[1])
+
+
+@pytest.fixture
+def fuse(lava):
+    def fuse(visual, audio, *options):
+        rows = [
+            f"{frame},{v},{a}".replace("nan", "") for frame, v, a in zip(FRAMES, visual, audio, strict=True)
+        ]
+        Path("s.csv").write_text("\n".join(["frame,visual,audio", *rows]))
+        result = lava("fuse", "s.csv", "--fps", 25, "--json", *options)
+        return result.status, json.loads(result.out)
+
+    return fuse
+
+
+@pytest.mark.parametrize(
+    ("visual", "audio", "expected"),
+    [
+        (LOW, NOISE[1], "0 authentic ok ok"),
+        (LOW, burst(50, 70), "1 tampered ok ok"),
+        (LOW, EMPTY, "0 authentic ok absent"),
+        (HIGH, LOW, "3 partial lost ok"),
+        (LOW, HIGH, "3 partial ok lost"),
+        (HIGH, HIGH, "3 unverifiable lost lost"),
+        (EMPTY, HIGH, "3 unverifiable absent lost"),
+    ],
+)
+def test_verdicts_and_statuses(fuse, visual, audio, expected):
+    status, report = fuse(visual, audio)
+    assert (
+        f"{status} {report['verdict']} {report['visual']['status']} {report['audio']['status']}" == expected
+    )
+
+
+def test_the_papers_settings_are_exact(fuse):
+    options = ["--tau", "0,3", "--window", 5, "--temperature", 0.4, "--offset", -0.2]
+    status, report = fuse(burst(50, 70), burst(45, 65), "--fusion", "paper", *options)
+    aligned = np.concatenate([EMPTY[:5], burst(45, 65)[:-5]])
+    expected = fusion.fuse(fusion.Params(0.3, 5.0, 0.4), burst(50, 70), aligned).probability
+    assert_allclose(report["probability"], expected, atol=1e-6)
+    assert [(s["start"], s["end"], s["kind"]) for s in report["segments"]] == [(2.0, 2.8, "both")]
+    assert (status, report["audio"]["offset"]) == (1, -0.2)
+    assert fuse(burst(50, 70), burst(45, 65), *options) == (status, report)
+
+
+def test_the_offset_is_estimated(fuse):
+    _, report = fuse(burst(50, 70), burst(60, 80))
+    assert report["audio"]["offset"] == pytest.approx(0.4, abs=0.04)
+    assert [segment["kind"] for segment in report["segments"]] == ["both"]
+
+
+def test_outputs_and_refusals(fuse, lava):
+    _, report = fuse(LOW, burst(50, 70), "--out", "new/folder", "--html", "--csv", "--vtt")
+    assert sorted(os.listdir("new/folder")) == ["s.html", "s.json", "s.segments.csv", "s.segments.vtt"]
+    assert json.loads(Report.load("new/folder/s.json").to_json()) == report
+    assert "sound changed" in lava("fuse", "s.csv", "--fps", "30000/1001").out
+    assert lava("fuse", "s.csv", "--fps", 25, "--fusion", "default", "--tau", 0.2).refused("paper")
+    assert lava("fuse", "s.csv", "--fps", 25, "--offset", 370).refused("offset of 370 s")
+    assert lava("fuse", "s.csv", "--fps", 25, "--out", "s.csv").refused("not a folder")
+    os.rename("s.csv", "s.json")
+    assert lava("fuse", "s.json", "--fps", 25, "--out", ".").status == 2
+    assert Path("s.json").read_text().startswith("frame")

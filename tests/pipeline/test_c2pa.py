@@ -1,0 +1,127 @@
+import shutil
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+
+from lava_jax import Credentials, LavaError
+from lava_jax.media import Clip, read_clip, write_clip
+from lava_jax.pipeline import c2pa
+from lava_jax.report.model import Manifest
+
+PEM = serialization.Encoding.PEM
+ROOT_KEY = ec.generate_private_key(ec.SECP256R1())
+EMAIL = x509.ExtendedKeyUsageOID.EMAIL_PROTECTION
+
+
+def certificate(name, key, *, issuer="Root", ca=False, days=(-1, 30), signs=True, purpose=EMAIL):
+    subject, authority = (x509.Name.from_rfc4514_string(f"CN={each},O=Tests") for each in (name, issuer))
+    start, end = (datetime.now(UTC) + timedelta(days=day) for day in days)
+    builder = x509.CertificateBuilder(
+        authority, subject, key.public_key(), x509.random_serial_number(), start, end
+    )
+    for extension in [
+        x509.BasicConstraints(ca, None),
+        x509.KeyUsage(signs, False, False, False, False, ca, ca, False, False),
+        x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+        x509.AuthorityKeyIdentifier.from_issuer_public_key(ROOT_KEY.public_key()),
+        *([] if ca else [x509.ExtendedKeyUsage([purpose])]),
+    ]:
+        builder = builder.add_extension(extension, critical=isinstance(extension, x509.BasicConstraints))
+    return builder.sign(ROOT_KEY, hashes.SHA256()).public_bytes(PEM)
+
+
+@pytest.fixture
+def credentials(tmp_path):
+    def credentials(key=None, password=None, **faults):
+        key = key or ec.generate_private_key(ec.SECP256R1())
+        # `openssl ecparam -genkey` writes the traditional form, which the C2PA library refuses.
+        form = "TraditionalOpenSSL" if isinstance(key, ec.EllipticCurvePrivateKey) else "PKCS8"
+        lock = serialization.BestAvailableEncryption(password) if password else serialization.NoEncryption()
+        (tmp_path / "key.pem").write_bytes(
+            key.private_bytes(PEM, getattr(serialization.PrivateFormat, form), lock)
+        )
+        (tmp_path / "cert.pem").write_bytes(certificate("Newsroom", key, **faults))
+        (tmp_path / "root.pem").write_bytes(certificate("Root", ROOT_KEY, ca=True))
+        return Credentials.load(tmp_path / "cert.pem", tmp_path / "key.pem")
+
+    return credentials
+
+
+def write(path):
+    rng = np.random.default_rng(0)
+    frames = rng.integers(0, 255, (0 if path.suffix in c2pa.SUFFIXES[4:] else 5, 64, 64, 3), np.uint8)
+    write_clip(Clip(frames, rng.normal(0, 0.1, 9600).astype(np.float32), 25, 48_000), path)
+    return path
+
+
+@pytest.mark.parametrize("suffix", c2pa.SUFFIXES)
+def test_signing_keeps_the_media_and_names_the_mark(credentials, tmp_path, suffix):
+    path = write(tmp_path / f"a{suffix}")
+    before = read_clip(path)
+    assert c2pa.read_manifest(path) == Manifest("absent")
+    c2pa.sign(path, credentials(), file_id=0xBEEF, marks=["wam:/private/weights.pth", "builtin"])
+    assert c2pa.read_manifest(path) == Manifest("valid", "Newsroom", "0000beef")
+    assert c2pa.read_manifest(path, tmp_path / "root.pem").state == "trusted"
+    assert b"private" not in path.read_bytes()
+    np.testing.assert_equal(vars(read_clip(path)), vars(before))
+
+
+@pytest.mark.parametrize(
+    "make", [ed25519.Ed25519PrivateKey.generate, lambda: rsa.generate_private_key(65537, 2048)]
+)
+def test_one_changed_byte_voids_the_manifest(credentials, tmp_path, make):
+    path = write(tmp_path / "a.mp4")
+    c2pa.sign(path, credentials(make()), file_id=1, marks=[])
+    assert c2pa.read_manifest(shutil.copy(path, tmp_path / "renamed.bin")).state == "valid"
+    raw = bytearray(path.read_bytes())
+    raw[raw.rindex(b"mdat") + 2000] ^= 1
+    path.write_bytes(raw)
+    manifest = c2pa.read_manifest(path)
+    assert manifest.state == "invalid"
+    assert "hash" in manifest.problem
+
+
+def test_a_container_that_c2pa_lacks(tmp_path):
+    assert c2pa.read_manifest(write(tmp_path / "a.mkv")) == Manifest("absent")
+    with pytest.raises(LavaError, match=r"it signs \.mp4"):
+        c2pa.check_signable("a.mkv")
+
+
+@pytest.mark.parametrize(
+    ("faults", "message"),
+    [
+        ({"days": (-9, -1)}, "expired"),
+        ({"days": (1, 9)}, "not valid before"),
+        ({"issuer": "Newsroom"}, "self-signed"),
+        ({"ca": True}, "certificate authority"),
+        ({"signs": False}, "digitalSignature"),
+        ({"purpose": x509.ExtendedKeyUsageOID.SERVER_AUTH}, "emailProtection"),
+        ({"password": b"secret"}, "passphrase"),
+        ({"key": ec.generate_private_key(ec.SECP256K1())}, "P-256"),
+    ],
+)
+def test_a_bad_certificate_names_the_cause(credentials, faults, message):
+    with pytest.raises(LavaError, match=message):
+        credentials(**faults)
+
+
+def test_files_that_do_not_belong_together(credentials, tmp_path):
+    assert "PRIVATE" not in repr(credentials())
+    for pair, message in {
+        ("key.pem", "cert.pem"): "no certificate",
+        ("cert.pem", "cert.pem"): "not a private key",
+        ("root.pem", "key.pem"): "not the key of",
+    }.items():
+        with pytest.raises(LavaError, match=message):
+            Credentials.load(*(tmp_path / name for name in pair))
+
+
+def test_without_the_extra_only_a_request_for_it_fails(monkeypatch):
+    monkeypatch.setattr(c2pa, "_has_extra", lambda: False)
+    assert c2pa.with_manifest("report", "a.mp4") == "report"
+    with pytest.raises(LavaError, match=r"lava-jax\[c2pa\]"):
+        c2pa.with_manifest("report", "a.mp4", "root.pem")

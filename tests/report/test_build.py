@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from lava_jax.report.wording import summary
+from lava_jax.scores.facts import TrackFacts
+
+CLEAN, FORGED, NOTHING = "......", "..xx..", "??????"
+LOST, FOUND = TrackFacts(found=False), TrackFacts(found=True)
+NEVER_THERE, REMOVED = TrackFacts(present=False), TrackFacts(present=False, expected=True)
+
+
+def spans(report):
+    return [(segment.start, segment.end, segment.kind) for segment in report.segments]
+
+
+@pytest.mark.parametrize(
+    ("tracks", "facts", "expected"),
+    [
+        ((CLEAN, CLEAN), {}, "authentic ok ok"),
+        ((CLEAN, CLEAN), {"offset": 0.4, "stretch": 1.04, "original": (5, 5.6)}, "authentic ok ok"),
+        ((CLEAN, NOTHING), {"audio": NEVER_THERE}, "authentic ok absent"),
+        ((CLEAN, NOTHING), {"audio": REMOVED}, "partial ok absent"),
+        ((NOTHING, CLEAN), {"lost": (1, 0)}, "partial lost ok"),
+        ((CLEAN, "xxxxxx"), {"audio": LOST}, "partial ok lost"),
+        ((CLEAN, CLEAN), {"unconfirmed": ("The file breaks off.",)}, "partial ok ok"),
+        ((NOTHING, NOTHING), {"visual": FOUND, "lost": (1, 1)}, "partial lost lost"),
+        ((FORGED, CLEAN), {"unconfirmed": ("The file breaks off.",)}, "tampered ok ok"),
+        ((NOTHING, FORGED), {"visual": LOST}, "tampered lost ok"),
+        ((CLEAN, CLEAN), {"cuts": (0.3,)}, "tampered ok ok"),
+        ((CLEAN, CLEAN), {"stray": ((0.6, 1.5, 0.9),)}, "tampered ok ok"),
+        (("xxxxxx", "xxxxxx"), {"visual": LOST, "audio": LOST}, "unverifiable lost lost"),
+        ((NOTHING, NOTHING), {"visual": NEVER_THERE, "lost": (1, 1)}, "unverifiable absent lost"),
+    ],
+)
+def test_verdicts(judge, tracks, facts, expected):
+    report = judge(*tracks, **facts)
+    assert f"{report.verdict} {report.visual.status} {report.audio.status}" == expected
+    assert bool(report.segments) == (report.verdict == "tampered")
+
+
+@pytest.mark.parametrize(
+    ("visual", "audio", "expected"),
+    [
+        ("x....x", CLEAN, [(0, 0.1, "visual"), (0.5, 0.6, "visual")]),
+        (CLEAN, FORGED, [(0.2, 0.4, "audio")]),
+        (".xxxxxx.", "..xxxxxx", [(0.1, 0.8, "both")]),
+        ("xxxxxxx.......", "......xxxxxxx.", [(0, 0.7, "visual"), (0.7, 1.3, "audio")]),
+        (".x??x.", NOTHING, [(0.1, 0.5, "visual")]),
+        ("x" + "?" * 18 + "x", "?" * 20, [(0, 0.1, "visual"), (1.9, 2, "visual")]),
+        ("xxxxxx" + "?" * 7 + "xxxxxx", "?" * 19, [(0, 1.9, "visual")]),
+    ],
+)
+def test_segments(judge, visual, audio, expected):
+    report = judge(visual, audio)
+    assert spans(report) == expected
+    assert {segment.probability for segment in report.segments} == {0.999}
+
+
+def test_segments_and_cuts_lie_on_frame_times(judge):
+    times = np.array([0, 0.03, 0.2, 0.21, 0.5, 0.9])
+    assert spans(judge(FORGED, CLEAN, times=times, end=1.0, cuts=(0.8, 0.85))) == [
+        (0.2, 0.5, "visual"),
+        (0.9, 1.0, "cut"),
+    ]
+
+
+def test_an_offset_is_null_unless_it_was_measured(judge):
+    assert judge(CLEAN, CLEAN).audio.offset is None
+    assert judge(CLEAN, CLEAN, estimated=np.nan).audio.offset is None
+    assert judge(CLEAN, CLEAN, estimated=0.2).audio.offset == 0.2
+    assert judge(CLEAN, CLEAN, estimated=0.2, offset=0.37).audio.offset == 0.37
+
+
+def test_a_lost_picture_mark_gives_no_maps(judge):
+    assert judge(NOTHING, CLEAN, lost=(1, 0), maps=np.zeros((6, 2, 2), np.uint8)).maps is None
+
+
+def test_the_summary_says_which_track_and_what_went_unchecked(judge):
+    assert "The picture could not be confirmed" in summary(judge(NOTHING, CLEAN, lost=(1, 0)))
+    assert "The sound was marked, but" in summary(judge(CLEAN, NOTHING, audio=REMOVED))
+    assert "0.6 s of 1.2 s gave no evidence" in summary(judge(CLEAN + NOTHING, CLEAN + NOTHING))
+    assert "0.37 s late, 4.0% slower" in summary(judge(CLEAN, CLEAN, offset=0.37, stretch=1.04))

@@ -1,0 +1,138 @@
+import os
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from lava_jax.errors import LavaWarning
+from lava_jax.media import Clip, open_media, read_clip, write_clip
+from lava_jax.report import preview
+from lava_jax.report.page import write_page
+
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+PAINTED = """() => { const c = overlay, [w, h] = [c.width >> 1, c.height >> 1];
+    const any = (x, y) => c.getContext("2d").getImageData(x + 9, y + 9, w - 18, h - 18).data.some(Boolean);
+    return [any(0, 0), any(w, 0), any(0, h), any(w, h)]; }"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Open a report's page. Any error in the page, or request for another resource, fails the test."""
+    page, faults, path = browser.new_page(offline=True), [], tmp_path / "page.html"
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda r: r.url.startswith(("data:", path.as_uri())) or faults.append(r.url))
+
+    def show(report, media=None):
+        write_page(report, path, media=media)
+        page.goto(path.as_uri())
+        return page
+
+    yield show
+    page.close()
+    assert faults == []
+
+
+def position(page):
+    for _ in range(200):
+        if page.evaluate("player.readyState >= 2 && !player.seeking"):
+            return page.evaluate("player.currentTime")
+        page.wait_for_timeout(50)
+    pytest.fail("the preview never loaded")
+
+
+def test_it_opens_on_the_forgery_and_seeks_on_a_click(show, forged, video):
+    page = show(forged, video)
+    assert page.inner_text("h1") == "Tampered"
+    assert page.locator("tbody td:nth-child(2)").all_inner_texts() == ["Picture changed", "Sound changed"]
+    assert position(page) == pytest.approx(1.5, abs=0.01)
+    assert page.evaluate(PAINTED) == [True, False, False, False]
+    width = page.locator("#timeline").bounding_box()["width"]
+    page.click("#timeline", position={"x": 0.8 * width, "y": 20})
+    assert position(page) == pytest.approx(3.2, abs=0.02)
+    assert page.evaluate(PAINTED) == [False] * 4
+    assert "sound changed" in page.inner_text("#caption")
+
+
+def test_it_works_from_the_keyboard(show, forged, video):
+    page = show(forged, video)
+    page.focus("#show-map")
+    page.keyboard.press("Space")
+    assert page.evaluate(PAINTED) == [False] * 4
+    for key in ["Tab", "Home", "PageUp", "ArrowRight"]:
+        page.keyboard.press(key)
+    assert position(page) == pytest.approx(0.5, abs=0.01)
+    page.keyboard.press("Space")
+    expect(page.get_by_role("slider", name="Timeline")).to_have_attribute(
+        "aria-valuenow", "4.00", timeout=30_000
+    )
+    for key in ["Tab", "Tab", "Enter"]:
+        page.keyboard.press(key)
+    assert position(page) == pytest.approx(3.0, abs=0.01)
+
+
+def test_names_stay_text_and_fit_a_narrow_screen(show, forged, video):
+    name = "</script></title><img src=x onerror=alert(1)>{{ 7 * 7 }}" + "w" * 200
+    page = show(replace(forged, file=name + "\udcff", notes=(name,)), video)
+    page.set_viewport_size({"width": 320, "height": 640})
+    assert (page.inner_text("bdi"), page.inner_text("li")) == (name + r"\udcff", name)
+    assert page.locator("img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 320
+
+
+def test_sound_alone_plays(show, judge, tmp_path):
+    tone = np.sin(np.arange(16_000, dtype=np.float32))
+    write_clip(Clip(np.zeros((0, 2, 2, 3), np.uint8), tone, 25, 8000), tmp_path / "a.wav")
+    page = show(judge("?" * 20, "." * 10 + "x" * 10, lost=(1, 0)), tmp_path / "a.wav")
+    assert position(page) == pytest.approx(1.5, abs=0.01)
+    assert page.locator("audio").count() == 1
+
+
+def test_a_page_outlives_its_preview(show, judge, tmp_path):
+    with pytest.warns(LavaWarning, match="no preview"):
+        page = show(judge("????", "????", lost=(1, 1)), tmp_path / "gone.mp4")
+    assert "no claim of forgery" in page.inner_text("header")
+
+
+def test_a_long_file_keeps_its_clock_with_stills(show, judge, video, tmp_path, monkeypatch):
+    for name, value in {"FULL_SECONDS": 1.0, "STILLS": 4, "_CONTEXT": 0.0}.items():
+        monkeypatch.setattr(preview, name, value)
+    report = judge("." * 20 + "xxxxx" + "." * 15, "." * 40)
+    (tmp_path / "p.mp4").write_bytes(preview.make_preview(open_media(video), report).mp4)
+    frames = list(open_media(tmp_path / "p.mp4").pictures[0])
+    assert [f.time for f in frames] == pytest.approx([0, 1, 2, 2.1, 2.2, 2.3, 2.4, 3.4, 3.9], abs=0.11)
+    assert [f.rgb().mean() for f in frames] == pytest.approx([50 * f.time for f in frames], abs=3)
+    sound = np.abs(read_clip(tmp_path / "p.mp4", fps=10).sound)
+    assert sound[:30_000].max() < 0.01 < sound[33_000:39_000].mean()
+    page = show(report, video)
+    page.press("#timeline", "End")
+    assert position(page) == pytest.approx(4, abs=0.11)
+
+
+def test_ten_hours_make_a_small_page_that_shows_one_forged_frame(judge, tmp_path):
+    report = judge("." * 20_000 + "x" + "." * 15_999, "." * 36_000, fps=1)
+    write_page(report, tmp_path / "page.html")
+    text = (tmp_path / "page.html").read_text()
+    assert len(text) < 30_000
+    assert text.count("V100H555V0H556V100H1000") == 2
+    assert preview.full_spans(report) == [(19_998, 20_003)]
+    busy = judge(("." * 30 + "x" * 30) * 600, "." * 36_000, fps=1)
+    assert 60 < sum(end - start for start, end in preview.full_spans(busy)) <= preview.FULL_SECONDS

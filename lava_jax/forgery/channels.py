@@ -26,6 +26,7 @@ class Step(NamedTuple):
     sound: Change | None = None
     limits: tuple[float, float] = (0, 0)
     default: float | None = None
+    retimes: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Route:
         for name, value in self.picture:
             forgery = (STEPS[name].picture or _unchanged)(forgery, value)
         return forgery
+
+    def send_labels(self, forgery: Forgery) -> Forgery:
+        """`send_picture` for the labels alone, at no cost: the frames that it returns have no pixels."""
+        retiming = replace(self, picture=tuple(step for step in self.picture if STEPS[step[0]].retimes))
+        return retiming.send_picture(forgery.with_tracks(frames=forgery.clip.frames[:, :0, :0]))
 
     def send_sound(self, forgery: Forgery) -> Forgery:
         for name, value in self.sound:
@@ -216,7 +222,7 @@ STEPS: dict[str, Step] = {
     "bars": Step(_bars(0), limits=(0.01, 0.45), default=0.1),
     "whitebars": Step(_bars(255), limits=(0.01, 0.45), default=0.1),
     "graded": Step(_pixels(_grade), limits=(-4, 4), default=1),
-    "fps": Step(_frame_rate, limits=(1, 240)),
+    "fps": Step(_frame_rate, limits=(1, 240), retimes=True),
     "mp3": Step(sound=_audio("libmp3lame", "mp3"), limits=(8, 320)),
     "aac": Step(sound=_audio("aac", "mp4"), limits=(8, 320)),
     "opus": Step(sound=_audio("libopus", "ogg"), limits=(6, 256)),
@@ -234,5 +240,5 @@ STEPS: dict[str, Step] = {
     "fade": Step(
         _pixels(_fade), _samples(lambda c, s: c.sound * _ramps(len(c.sound), s * c.rate)), (0.01, 60), 0.5
     ),
-    "trim": Step(_trim_picture, _trim_sound, limits=(0, 3600)),
+    "trim": Step(_trim_picture, _trim_sound, limits=(0, 3600), retimes=True),
 }

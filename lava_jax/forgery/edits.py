@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from lava_jax.errors import LavaError
 from lava_jax.forgery import codecs
-from lava_jax.forgery.scene import Plan, Scene, required, sound_during
+from lava_jax.forgery.scene import Plan, Scene, sound_during
 from lava_jax.forgery.threats import THREATS
 from lava_jax.forgery.truth import EVERYWHERE, Forgery, Frames, samples_of, to_uint8
 
@@ -63,7 +63,7 @@ def _mosaic(face: Frames, _: np.random.Generator, tiles: int = 8) -> Frames:
 
 def _borrow(forgery: Forgery, plan: Plan) -> Forgery:
     """The same moment of another video under the same key: only the file id tells them apart."""
-    other = required(plan.scene.marker).mark(plan.other_video(0), plan.other_id(0))
+    other = plan.marker.mark(plan.other_video(0), plan.other_id(0))
     forgery = forgery.with_picture(plan.span, EVERYWHERE, other.frames[plan.span])
     return forgery.with_sound(plan.span, sound_during(other, plan.span))
 

@@ -16,17 +16,11 @@ FACE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Scene:
-    """A clip before and after marking. Only edits that use other marked videos need the markers.
-
-    Attributes:
-        marker: The owner's marks, to make the owner's other videos.
-        forger: The same marks under a key of the forger's own.
-    """
+    """A clip before and after marking. Only edits that use other marked videos need `marker`."""
 
     original: Clip
     marked: Clip
     marker: Marker | None = None
-    forger: Marker | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +68,12 @@ class Plan:
         )
 
     @property
+    def marker(self) -> Marker:
+        if self.scene.marker is None:
+            raise LavaError("this edit marks other videos, so its Scene needs a marker")
+        return self.scene.marker
+
+    @property
     def fake_frames(self) -> Frames:
         """Unmarked and plausible: the same scene at another moment."""
         return self.scene.original.frames[self.other]
@@ -92,12 +92,6 @@ class Plan:
 
     def other_id(self, number: int) -> int:
         return int(np.random.default_rng([self.seed, number, 1]).integers(2**32))
-
-
-def required(marker: Marker | None) -> Marker:
-    if marker is None:
-        raise LavaError("this edit marks other videos, so its Scene needs a marker and a forger")
-    return marker
 
 
 def sound_during(clip: Clip, span: slice) -> Samples:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from lava_jax.forgery import codecs
-from lava_jax.forgery.scene import Plan, required, sound_during
+from lava_jax.forgery.scene import Plan, sound_during
 from lava_jax.forgery.truth import Forgery, Frames, Samples, fit_length, to_uint8
 
 AVERAGED_VIDEOS = 16
@@ -14,13 +14,13 @@ AVERAGED_VIDEOS = 16
 
 def _rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
     fake = Forgery.untouched(plan.scene.original).with_picture(plan.span, plan.face, plan.fake_frames)
-    marked = required(plan.scene.forger).mark_picture(fake.clip, plan.other_id(0))
+    marked = plan.marker.stranger.mark_picture(fake.clip, plan.other_id(0))
     return forgery.with_picture(plan.span, plan.face, marked.frames[plan.span])
 
 
 def _rekey_sound(forgery: Forgery, plan: Plan) -> Forgery:
     fake = Forgery.untouched(plan.scene.original).with_sound(plan.span, plan.fake_sound)
-    marked = required(plan.scene.forger).mark_sound(fake.clip, plan.other_id(0))
+    marked = plan.marker.stranger.mark_sound(fake.clip, plan.other_id(0))
     return forgery.with_sound(plan.span, sound_during(marked, plan.span))
 
 
@@ -102,7 +102,7 @@ def _common_part(mark_of: Callable[[int], np.ndarray]) -> np.ndarray:
 def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
     def mark_of(number: int) -> np.ndarray:
         video = plan.other_video(number)
-        marked = required(plan.scene.marker).mark_picture(video, plan.other_id(number))
+        marked = plan.marker.mark_picture(video, plan.other_id(number))
         return marked.frames[plan.span].astype(np.float32) - video.frames[plan.span]
 
     return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + _common_part(mark_of)))
@@ -111,7 +111,7 @@ def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
 def _average_sound(forgery: Forgery, plan: Plan) -> Forgery:
     def mark_of(number: int) -> np.ndarray:
         video = plan.other_video(number)
-        marked = required(plan.scene.marker).mark_sound(video, plan.other_id(number))
+        marked = plan.marker.mark_sound(video, plan.other_id(number))
         return sound_during(marked, plan.span) - sound_during(video, plan.span)
 
     return _under_fake(forgery, plan, _common_part(mark_of))

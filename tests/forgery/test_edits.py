@@ -7,24 +7,24 @@ from lava_jax.errors import LavaError
 from lava_jax.forgery.edits import EDITS, Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.marks.key import Key
 
 
 class Noise:
-    """A stand-in for both marks: noise that depends on a secret and the file id."""
+    """A stand-in for both marks: noise that depends on the file id."""
 
-    def __init__(self, secret):
-        self.secret = secret
+    read = None
 
     def embed(self, track, stamp, strength):
-        rng = np.random.default_rng([self.secret, stamp.file_id])
+        rng = np.random.default_rng(stamp.file_id)
         if hasattr(track, "rate"):
             return (block + rng.normal(0, 0.003, block.shape) for block in track)
         return (frame.with_plane(frame.plane + rng.normal(0, 3, frame.plane.shape)) for frame in track)
 
 
 ORIGINAL = synthetic_clip(0, 3.0, 32, 48)
-MARKER = Marker(Noise(1), Noise(1))
-SCENE = Scene(ORIGINAL, MARKER.mark(ORIGINAL, 7), MARKER, Marker(Noise(2), Noise(2)))
+MARKER = Marker(Key(bytes(32)), Noise(), Noise())
+SCENE = Scene(ORIGINAL, MARKER.mark(ORIGINAL, 7), MARKER)
 
 
 def test_generated_clips_repeat_differ_move_and_pause():

@@ -11,7 +11,7 @@ from scipy import fft
 from lava_jax.forgery.truth import Frames
 
 BASELINES = ("frame_consistency", "frequency_analysis", "pixel_statistics")
-_ROWS = 45
+_ROWS = 24
 _LUMA = np.float32([0.299, 0.587, 0.114])
 
 

@@ -1,0 +1,204 @@
+"""From one source to its records: mark it once, then forge, distort and read it per condition."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from lava_jax import metrics
+from lava_jax.errors import LavaError
+from lava_jax.evaluation.data.batch import Batch
+from lava_jax.evaluation.data.condition import DATASET_EDIT, Condition
+from lava_jax.evaluation.data.passive import passive_scores
+from lava_jax.evaluation.data.record import Record
+from lava_jax.evaluation.data.settings import Extraction
+from lava_jax.evaluation.data.source import Source, stable_hash
+from lava_jax.forgery.channels import Route
+from lava_jax.forgery.edits import Scene, forge
+from lava_jax.forgery.marking import Marker
+from lava_jax.forgery.splice import splice
+from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.forgery.truth import Forgery, fit_length
+from lava_jax.fusion import close_maps
+from lava_jax.fusion.finding import Fusion
+from lava_jax.marks.interface import Hint, Reading, SoundMark
+from lava_jax.media import Clip, PictureTrack, SoundTrack, open_media, read_clip
+from lava_jax.pipeline.detect import read_tracks, weighed
+from lava_jax.scores.timeline import timeline
+
+_FIDELITY_FRAMES = 12
+_CLOSING_SHARE = 5 / 256  # of the map's short side
+
+
+def measure(
+    source: Source,
+    conditions: Iterable[Condition],
+    settings: Extraction,
+    marker: Marker,
+    fusion: Fusion,
+    seed: int,
+) -> Iterator[tuple[Condition, Record]]:
+    """Each condition's record. A picture or a sound that several of them share is read once."""
+    original = load_original(source, settings)
+    scene = Scene(original, marker.mark(original, stable_hash(seed) % 2**32), marker)
+    quality = fidelity(original, scene.marked)
+    sound_mark: Any = _Remembering(marker.sound)
+    pictures: dict[object, _Seen] = {}
+    for edit, group in groupby(sorted(conditions, key=lambda each: each.edit), lambda each: each.edit):
+        forgery = _forged(edit, source, scene, settings, seed)
+        content = _digest(forgery.clip.frames, forgery.visual, forgery.region)
+        for condition in group:
+            route = condition.route
+            if (content, route.picture) not in pictures:
+                pictures[content, route.picture] = _see(forgery, route, marker)
+            seen = pictures[content, route.picture]
+            batches, facts = _hear(route.send_sound(route.send_labels(forgery)), seen, sound_mark, fusion)
+            yield (
+                condition,
+                Record(source.name, source.group, batches, facts, seen.passive, seen.pixels, quality),
+            )
+
+
+def load_original(source: Source, settings: Extraction) -> Clip:
+    """The clip to mark. It lasts `settings.seconds`, unless a dataset's labels refer to all of it."""
+    if source.path is None:
+        seed, side = stable_hash(settings.seed, source.name), settings.short_side
+        return synthetic_clip(seed, settings.seconds, side, 2 * round(side * 8 / 9), rate=settings.rate)
+    seconds = None if source.fake else settings.seconds
+    clip = read_video(source.path, short_side=settings.short_side, rate=settings.rate, seconds=seconds)
+    if source.fake:
+        return clip
+    # A short clip plays forwards and backwards, so that no seam looks like an edit.
+    shown = np.arange(len(clip.frames))
+    shown = np.pad(shown, (0, max(0, round(settings.seconds * clip.fps) - len(shown))), "symmetric")
+    missing = round(len(shown) / clip.fps * clip.rate) - len(clip.sound)
+    sound = np.pad(clip.sound, (0, missing), "symmetric") if len(clip.sound) else clip.sound
+    return replace(clip, frames=clip.frames[shown], sound=sound)
+
+
+def read_video(path: str, **options: Any) -> Clip:
+    """`read_clip` for a file that must have a moving picture. Absent sound stays absent, not silent."""
+    media = open_media(path)
+    if not media.pictures:
+        raise LavaError(f"{path} has no picture")
+    clip = read_clip(path, **options)
+    if len(clip.frames) < 2:
+        raise LavaError(f"{path} has only one frame")
+    return clip if media.sounds else replace(clip, sound=clip.sound[:0])
+
+
+def _forged(edit: str, source: Source, scene: Scene, settings: Extraction, seed: int) -> Forgery:
+    if edit != DATASET_EDIT:
+        return forge(edit, scene, seed)
+    if source.fake is None:
+        return forge("both", scene, seed)
+    if not (source.fake.visual or source.fake.audio):
+        return Forgery.untouched(scene.marked)
+    fake = read_video(
+        source.fake.path, short_side=settings.short_side, rate=settings.rate, fps=scene.original.fps
+    )
+    return splice(scene, fake, source.fake.visual, source.fake.audio)
+
+
+class _Seen(NamedTuple):
+    """All that a picture tells. It also stands in for the picture mark, to skip a second reading."""
+
+    reading: Reading
+    passive: dict[str, np.ndarray]
+    pixels: dict[str, np.ndarray]
+
+    def read(self, _: PictureTrack) -> Reading:
+        return self.reading
+
+
+@dataclass
+class _Remembering:
+    """A sound mark that reads the same samples with the same hint only once."""
+
+    mark: SoundMark
+    readings: dict[object, Reading] = field(default_factory=dict)
+
+    def read(self, track: SoundTrack, hint: Hint | None = None) -> Reading:
+        if (key := (_digest(*track), hint)) not in self.readings:
+            self.readings[key] = self.mark.read(track, hint)
+        return self.readings[key]
+
+
+def _digest(*arrays: np.ndarray) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def _see(forgery: Forgery, route: Route, marker: Marker) -> _Seen:
+    received = route.send_picture(forgery)
+    (reading,) = read_tracks([received.clip.picture_track()], [], marker.picture, marker.sound).pictures
+    return _Seen(
+        replace(reading, maps=None),
+        passive_scores(received.clip.frames),
+        pixel_counts(reading.maps, received),
+    )
+
+
+def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Any]:
+    """Read the sound, and set it beside the picture in each of the three timings."""
+    clip = truth.clip
+    sounds = [clip.sound_track()] if len(clip.sound) else []
+    read = partial(read_tracks, [PictureTrack(tuple, 1, 1, 1, clip.fps)], sounds, seen, sound_mark)
+    plain, corrected = read(), read(correct_stretch=True)
+    heard, unstretched = (next(iter(readings.sounds), None) for readings in (plain, corrected))
+    used = weighed(seen.reading, heard, next(iter(sounds), None), fusion)
+    timelines = {
+        "used": (used, truth.offset if used.facts.offset is None else 0),
+        "withheld": (timeline(seen.reading, heard, time_codes=False), truth.offset),
+        "corrected": (
+            timeline(seen.reading, unstretched, time_codes=False),
+            truth.offset / next(iter(corrected.stretches), 1),
+        ),
+    }
+    labels: Any = truth.label, truth.visual, truth.audio
+    return {
+        name: Batch(line.evidence, *labels, np.float32(lag)) for name, (line, lag) in timelines.items()
+    }, used.facts
+
+
+def pixel_counts(maps: np.ndarray | None, truth: Forgery) -> dict[str, Int[np.ndarray, "3"]]:
+    """Hits, false hits and misses in the forged frames, in the picture's own pixels. No map finds nothing."""
+    forged = int(truth.visual.sum() * truth.region.sum())
+    if maps is None or not forged:
+        return dict.fromkeys(("raw", "closed"), np.array([0, 0, forged]))
+    raw = maps[truth.visual] > 127
+    closed = np.asarray(
+        close_maps(raw.astype(np.uint8), size=max(3, round(_CLOSING_SHARE * min(raw.shape[1:]))))
+    )
+    rows, columns = (
+        ((np.arange(pixels) + 0.5) * cells / pixels).astype(int)
+        for pixels, cells in zip(truth.region.shape, raw.shape[1:], strict=True)
+    )
+    counts = {}
+    for name, flagged in ("raw", raw), ("closed", closed):
+        votes = flagged.sum(0, dtype=np.int64)[np.ix_(rows, columns)]
+        hits = votes[truth.region].sum()
+        counts[name] = np.array([hits, votes.sum() - hits, forged - hits])
+    return counts
+
+
+def fidelity(original: Clip, marked: Clip) -> dict[str, float]:
+    """PSNR and SSIM in RGB over evenly spaced frames, and the SNR of all the sound."""
+    some = np.linspace(0, len(original.frames) - 1, _FIDELITY_FRAMES).astype(int)
+    before, after = original.frames[some], marked.frames[some]
+    # Silence changes no ratio, and lets clips of similar lengths share one compilation.
+    sounds = (fit_length(clip.sound, 1 << len(original.sound).bit_length()) for clip in (original, marked))
+    return {
+        "psnr": float(metrics.psnr(before, after)),
+        "ssim": float(
+            np.mean([metrics.ssim(a, b, channel_axis=-1) for a, b in zip(before, after, strict=True)])
+        ),
+        "snr": float(metrics.snr(*sounds)) if original.sound.any() else np.nan,
+    }

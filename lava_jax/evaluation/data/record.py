@@ -1,0 +1,134 @@
+"""One clip under one condition, and its stored form."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lava_jax.errors import LavaError
+from lava_jax.evaluation.data.batch import Batch
+from lava_jax.evaluation.data.passive import BASELINES
+from lava_jax.evaluation.data.settings import TIMINGS
+from lava_jax.fusion.finding import Fusion
+from lava_jax.fusion.load import load_fusion
+from lava_jax.report.build import build_report
+from lava_jax.report.model import Report
+from lava_jax.scores.evidence import Channel, Evidence
+from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.text import suggestion
+
+FORMAT = 1
+MAPS = ("raw", "closed")
+FIDELITY = ("psnr", "ssim", "snr")
+
+# Each stored field's shape, type and meaning. None stands for the number of frames.
+FIELDS: dict[str, tuple[tuple[int | None, ...], type, str]] = {
+    "name": ((), str, "The clip's name in its dataset."),
+    "group": ((), str, "Its speaker or source video."),
+    "facts": ((), str, "What a report needs besides the evidence, as JSON."),
+    "fps": ((), np.float32, "Frames per second."),
+    "labels": ((3, None), np.bool_, "Forged in any way, in the picture, in the sound."),
+    "evidence": (
+        (3, 2, 2, None),
+        np.float32,
+        f"By timing {TIMINGS}, track (picture, sound), (score, log ratio).",
+    ),
+    "offsets": ((3, 2), np.float32, "By timing, the sound's lag in seconds: as known (or NaN), and true."),
+    "passive": ((3, None), np.float32, f"The scores of {BASELINES}."),
+    "pixels": ((2, 3), np.int64, f"By map {MAPS}: true positives, false positives, false negatives."),
+    "fidelity": ((3,), np.float32, f"{FIDELITY} of the marked clip against its source."),
+}
+
+_default_fusion = cache(load_fusion)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """NumPy arrays without padding.
+
+    Attributes:
+        group: Its speaker or source video: clips of one group are not independent.
+        batches: Evidence and labels under each of `TIMINGS`.
+        pixels: For the "raw" and the "closed" maps of the forged frames: true positives, false
+            positives and false negatives.
+        fidelity: PSNR, SSIM and SNR of the marked clip; NaN for sound that is silent or absent.
+    """
+
+    name: str
+    group: str
+    batches: dict[str, Batch]
+    facts: Facts
+    passive: dict[str, Float[np.ndarray, "frames"]]
+    pixels: dict[str, Int[np.ndarray, "3"]]
+    fidelity: dict[str, float]
+
+    def batch(self, timing: str = "used") -> Batch:
+        if timing not in TIMINGS:
+            raise LavaError(f"no timing is named {timing!r}; {suggestion(timing, TIMINGS)}")
+        return self.batches[timing]
+
+    def report(self, fusion: Fusion | None = None) -> Report:
+        """What `detect` says of the clip. It is not stored, so it follows a retrained fusion."""
+        evidence = self.batch("used").evidence
+        return build_report(self.name, (fusion or _default_fusion())(evidence), self.facts, evidence)
+
+    @cached_property
+    def _default_report(self) -> Report:
+        return self.report()
+
+    @property
+    def verdict(self) -> str:
+        return self._default_report.verdict
+
+    @property
+    def segments(self) -> int:
+        return len(self._default_report.segments)
+
+    def to_fields(self) -> dict[str, Any]:
+        batches = [self.batches[timing] for timing in TIMINGS]
+        facts = asdict(replace(self.facts, maps=None))
+        fields = {
+            "name": _encodable(self.name),
+            "group": _encodable(self.group),
+            "facts": json.dumps(facts, default=lambda array: array.tolist()),
+            "fps": batches[0].evidence.fps,
+            "labels": [batches[0].label, batches[0].visual, batches[0].audio],
+            "evidence": [[batch.evidence.visual, batch.evidence.audio] for batch in batches],
+            "offsets": [[batch.evidence.offset, batch.offset] for batch in batches],
+            "passive": [self.passive[name] for name in BASELINES],
+            "pixels": [self.pixels[name] for name in MAPS],
+            "fidelity": [self.fidelity[name] for name in FIDELITY],
+        }
+        return {name: np.asarray(fields[name], kind) for name, (_, kind, _) in FIELDS.items()}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Self:
+        label, visual, audio = fields["labels"]
+        batches = {}
+        for timing, (picture, sound), (known, true) in zip(
+            TIMINGS, fields["evidence"], fields["offsets"], strict=True
+        ):
+            evidence = Evidence(Channel(*picture), Channel(*sound), label | True, fields["fps"], known)
+            batches[timing] = Batch(evidence, label, visual, audio, true)
+        facts = {
+            name: tuple(v) if isinstance(v, list) else v for name, v in json.loads(fields["facts"]).items()
+        }
+        facts |= {track: TrackFacts(**facts[track]) for track in ("visual", "audio")}
+        return cls(
+            fields["name"].decode(),
+            fields["group"].decode(),
+            batches,
+            Facts(**facts | {"times": np.array(facts["times"])}),
+            dict(zip(BASELINES, fields["passive"], strict=True)),
+            dict(zip(MAPS, fields["pixels"], strict=True)),
+            dict(zip(FIDELITY, fields["fidelity"].tolist(), strict=True)),
+        )
+
+
+def _encodable(name: str) -> str:
+    """A file's name need not be valid UTF-8."""
+    return name.encode(errors="backslashreplace").decode()

@@ -1,0 +1,280 @@
+import json
+import shutil
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tensorflow_datasets as tfds
+
+from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.evaluation.data.batch import padded_length
+from lava_jax.evaluation.data.extract import extract
+from lava_jax.evaluation.data.measure import pixel_counts
+from lava_jax.evaluation.data.passive import BASELINES, passive_scores
+from lava_jax.evaluation.data.settings import Extraction
+from lava_jax.forgery.edits import Scene, forge
+from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.media import write_clip
+
+# Fragile marks without timing, which round values to a grid and log each call.
+MARKS = """
+import numpy as np
+from lava_jax.marks.interface import Reading
+
+def log(event):
+    with open(LOG, "a+") as file:
+        file.seek(0)
+        if (events := file.read()).startswith("stop") and events.count("see") == 3:
+            raise KeyboardInterrupt
+        file.write(event + " ")
+
+class Picture:
+    def embed(self, track, stamp, strength):
+        log("mark")
+        return (frame.with_rgb(np.repeat(frame.rgb()[..., 1:2] // 16 * 16 + 8, 3, -1)) for frame in track)
+
+    def read(self, track):
+        log("see")
+        frames = list(track)
+        maps = np.stack([abs(frame.rgb() % 16 - 8.0).max(-1) > 2 for frame in frames])
+        return Reading(np.array([f.time for f in frames]), maps.mean((1, 2)), maps=maps * np.uint8(255))
+
+class Sound:
+    def embed(self, track, stamp, strength):
+        return ((np.floor(block * 512) + 0.5) / 512 for block in track)
+
+    def read(self, track, hint):
+        log("hear")
+        sound, step = np.concatenate(list(track), 1)[0], track.rate // 100
+        score = (sound * 512 % 1 != 0.5)[: len(sound) // step * step].reshape(-1, step).mean(1)
+        return Reading(np.arange(len(score)) / 100, score)
+
+picture_mark, sound_mark = (lambda key: Picture()), (lambda key: Sound())
+"""
+CONDITIONS = ["both/clean", "face/clean", "voice/late0.2", "none/clean"]
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder, self.log, self.marks = folder, folder / "log", folder / "marks.py"
+        self.marks.write_text(f"LOG = {str(self.log)!r}\n{MARKS}")
+        spec = f"python:{self.marks}"
+        self.settings = Extraction(clips=3, seconds=1.6, short_side=32, visual=spec, audio=spec, workers=1)
+
+    def extract(self, conditions=CONDITIONS, media=None, *, log="", **changes):
+        self.log.write_text(log)
+        return extract(replace(self.settings, **changes), conditions, self.folder / "scores", media)
+
+    def calls(self):
+        return [self.log.read_text().split().count(event) for event in ("mark", "see", "hear")]
+
+
+@pytest.fixture
+def bench(tmp_path):
+    return Bench(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    bench = Bench(tmp_path_factory.mktemp("first"))
+    return bench.extract(), bench.calls()
+
+
+def video(path, seed=0, seconds=1.0, **changes):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_clip(replace(synthetic_clip(seed, seconds, 32, 48), **changes), path)
+
+
+def assert_same_scores(one, other):
+    for condition in CONDITIONS:
+        np.testing.assert_equal(one.load(condition, "all"), other.load(condition, "all"))
+
+
+def test_scores_agree_with_labels(first):
+    batch = first[0].load("both/clean", "all")
+    assert batch.label.shape == (3, 64) and (batch.evidence.where.sum(1) == 40).all()
+    assert (batch.label.sum(1) == 10).all()
+    assert np.array_equal(batch.evidence.visual.score > 0.03, batch.visual)
+    assert np.array_equal(batch.evidence.audio.score > 0.5, batch.audio)
+    assert "tensorflow" not in sys.modules
+
+
+def test_late_sound_lags_its_labels_by_the_true_offset(first):
+    batch = first[0].load("voice/late0.2", "all", "withheld")
+    assert np.isnan(batch.evidence.offset).all() and batch.offset == pytest.approx(0.2)
+    assert np.array_equal(batch.evidence.audio.score[:, 5:40] > 0.5, batch.audio[:, :35])
+
+
+def test_shared_pictures_and_sounds_are_read_once(first):
+    assert first[1] == [3, 3 * 2, 3 * 3]
+
+
+def test_records_carry_what_the_tables_need(first):
+    forged, honest = (first[0].records(condition)[0] for condition in ("both/clean", "none/clean"))
+    assert forged.name == honest.name and list(forged.passive) == list(BASELINES)
+    hits, false_hits, misses = forged.pixels["closed"]
+    assert hits > forged.pixels["raw"][0] > 0 and hits > 9 * (false_hits + misses)
+    assert not honest.pixels["raw"].any()
+    assert 10 < honest.fidelity["psnr"] < 35 and 30 < honest.fidelity["snr"] < 60
+    assert (forged.verdict, forged.segments, honest.verdict) == ("tampered", 1, "authentic")
+
+
+def test_batches_and_plain_tfds_read_the_same_clips(first):
+    store = first[0]
+    batches = list(store.batches("face/clean", "all", size=2))
+    assert np.array_equal(np.concatenate([b.label for b in batches]), store.load("face/clean", "all").label)
+    builder = tfds.builder_from_directory(next(iter(store.folders.values())))
+    names = [example["name"].decode() for example in builder.as_data_source("test")]
+    assert names == [record.name for record in store.records("both/clean")]
+    assert builder.info.metadata["condition"] == "both/clean"
+
+
+def test_a_stopped_run_resumes_to_the_same_scores(bench, first):
+    with pytest.raises(KeyboardInterrupt):
+        bench.extract(log="stop after three pictures ")
+    store = bench.extract()
+    assert bench.calls()[0] == 2
+    assert_same_scores(store, first[0])
+    bench.extract()
+    assert bench.calls() == [0, 0, 0]
+
+
+def test_shards_share_the_work(bench, first):
+    assert bench.extract(shards=2, shard=1) is None and bench.calls()[0] == 1
+    assert_same_scores(bench.extract(shards=2, shard=0, workers=2), first[0])
+    assert bench.calls()[0] == 2
+
+
+def test_other_settings_marks_or_files_are_never_reused(bench, tmp_path):
+    def marked(**changes):
+        bench.extract(["none/clean"], tmp_path / "media", **changes)
+        return bench.calls()[0]
+
+    video(tmp_path / "media/a.mp4")
+    assert [marked(), marked(workers=2), marked(strength=2.0), marked(seed=1)] == [1, 0, 1, 1]
+    bench.marks.write_text(bench.marks.read_text().replace("512", "256"))
+    assert marked() == 1
+    video(tmp_path / "media/a.mp4", seed=1)
+    assert [marked(), marked()] == [1, 0]
+
+
+def test_unreadable_clips_are_named_and_others_go_on(bench, tmp_path):
+    media = tmp_path / "media"
+    video(media / "short \udcff.mp4")
+    video(media / "silent.mp4", 1, sound=np.zeros(0, np.float32))
+    (media / "broken.mp4").write_text("not a video")
+    with pytest.warns(LavaWarning, match="1 of 3 clips could not be used: broken.mp4"):
+        store = bench.extract(["both/mp3_64"], media)
+    assert list(store.skipped) == ["broken.mp4"] and store.count() == 2
+    short, silent = sorted(store.records("both/mp3_64", "all"), key=lambda record: record.name)
+    assert len(short.batch().label) == 40 and short.batch().audio.any()
+    assert not silent.batch().audio.any() and np.isnan(silent.batch().evidence.audio.score).all()
+
+
+def test_the_stretch_correction_is_stored_beside_the_raw_scores(bench):
+    (record,) = bench.extract(["none/late0.2+stretch0.8"], clips=1).records("none/late0.2+stretch0.8")
+    raw, corrected = record.batch("withheld"), record.batch("corrected")
+    assert [np.isnan(b.evidence.audio.score).sum() for b in (raw, corrected)] == [8, 0]
+    assert [raw.offset, corrected.offset] == pytest.approx([0.16, 0.2])
+
+
+def test_lavdf_by_the_papers_protocol(bench, tmp_path):
+    root, real = tmp_path / "LAV-DF", synthetic_clip(0, 1.6, 32, 48)
+    shown = np.r_[0:10, 30:38, 14:40]  # a word of 4 frames becomes one of 8
+    video(root / "test/0.mp4", seconds=1.6)
+    video(root / "test/1.mp4", frames=real.frames[shown], sound=real.sound.reshape(40, -1)[shown].ravel())
+    record = {"file": "test/0.mp4", "original": None, "split": "test", "fake_periods": []}
+    record |= {"modify_video": False, "modify_audio": False, "video_frames": 999, "duration": 9.9}
+    fake = record | {"file": "test/1.mp4", "original": "test/0.mp4", "fake_periods": [[0.4, 0.72]]}
+    fake |= {"modify_video": True, "modify_audio": True}
+    (root / "metadata.json").write_text(json.dumps([record, fake, fake | {"file": "test/absent.mp4"}]))
+    with pytest.warns(LavaWarning, match="absent.mp4"):
+        store = bench.extract(["dataset/clean"], root, dataset="lavdf")
+    honest, forged = (r.batch() for r in sorted(store.records("dataset/clean"), key=lambda r: r.name))
+    assert not honest.label.any() and np.array_equal(forged.label, np.isin(np.arange(44), range(10, 18)))
+    assert np.array_equal(forged.evidence.visual.score > 0.5, forged.label)
+    assert np.array_equal(forged.evidence.audio.score > 0.5, forged.label)
+    with pytest.raises(LavaError, match="validation split is empty"):
+        store.load("dataset/clean", "validation")
+
+
+def test_the_other_layouts_end_to_end(bench, tmp_path):
+    video(real := tmp_path / "real.mp4")
+    rows = [("A", "Real", "a.mp4"), ("C", "Fake", "c.mp4")]
+    layouts = {
+        "voxceleb2": {"dev/mp4/id01/v/00001.mp4": None},
+        "fakeavceleb": {
+            **{f"{kind}/Asian (East)/men/id01/{name}": None for _, kind, name in rows},
+            "meta_data.csv": "".join(
+                f"id01,-,-,m,{c},t,r,men,{n},X/{k}/Asian (East)/men/id01\n" for c, k, n in rows
+            ),
+        },
+        "avdeepfake1m": {
+            **{f"val/id01/v/1/{name}.mp4": None for name in ("real", "fake")},
+            "val_metadata.json": '[{"file": "id01/v/1/fake.mp4", "original": "id01/v/1/real.mp4", '
+            '"modify_type": "visual_modified", "fake_segments": [[0.2, 0.4]]}]',
+        },
+    }
+    forged = {}
+    for dataset, files in layouts.items():
+        for name, text in files.items():
+            (path := tmp_path / dataset / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text) if text else shutil.copy(real, path)
+        batch = bench.extract(["dataset/clean"], tmp_path / dataset, dataset=dataset).load("dataset/clean")
+        assert np.array_equal(batch.evidence.visual.score > 0.03, batch.visual)
+        forged[dataset] = sorted(batch.visual.sum(1))
+    assert forged == {"voxceleb2": [10], "fakeavceleb": [0, 25], "avdeepfake1m": [5]}
+
+
+def test_bad_requests_are_refused(bench, first, tmp_path):
+    (tmp_path / "empty.mp4").touch()
+    for call, message in [
+        (lambda: bench.extract(["both"]), "not EDIT/CHANNEL"),
+        (lambda: bench.extract(dataset="lavdf"), "needs its folder"),
+        (lambda: bench.extract(media=tmp_path), "1 of 1 clips could not be used"),
+        (lambda: bench.extract(visual="wam:/nowhere"), "^wam needs"),
+        (lambda: bench.extract(cache=str(tmp_path / "empty.mp4")), "cannot keep scores"),
+        (lambda: first[0].load("cut/clean"), "was not extracted"),
+        (lambda: first[0].load("none/clean", "tests"), "did you mean test"),
+        (lambda: first[0].load("none/clean", timing="use"), "did you mean used"),
+    ]:
+        with pytest.raises(LavaError, match=message):
+            call()
+    for changes in {"shard": 1}, {"validation": 1.5}, {"seconds": float("nan")}, {"workers": 0}:
+        with pytest.raises(ValueError, match=next(iter(changes))):
+            Extraction(**changes)
+
+
+def test_a_newer_format_is_refused(bench):
+    store = bench.extract(["none/clean"], clips=1)
+    info = next(iter(store.folders.values())) / "dataset_info.json"
+    info.write_text(info.read_text().replace('"1.0.0"', '"2.0.0"'))
+    with pytest.raises(LavaError, match="upgrade"):
+        store.load("none/clean")
+
+
+def test_pixel_counts_match_enlarged_maps():
+    clip = synthetic_clip(0, 0.8, 32, 48)
+    truth = forge("face", Scene(clip, clip))
+    maps = np.random.default_rng(0).integers(256, size=(20, 8, 6), dtype=np.uint8)
+    flagged = np.kron(maps[truth.visual] > 127, np.ones((4, 8), bool))
+    expected = [
+        (flagged & truth.region).sum(),
+        (flagged & ~truth.region).sum(),
+        (~flagged & truth.region).sum(),
+    ]
+    assert pixel_counts(maps, truth)["raw"].tolist() == expected
+
+
+def test_passive_baselines_see_a_crude_edit_and_stay_calm_on_a_still():
+    clip = synthetic_clip(0, 2.0, 48, 64)
+    forgery = forge("noise", Scene(clip, clip))
+    for scores in passive_scores(forgery.clip.frames).values():
+        assert np.median(scores[forgery.visual]) > np.quantile(scores[~forgery.visual], 0.9)
+    assert not np.any(list(passive_scores(np.zeros_like(clip.frames)).values()))
+
+
+def test_many_lengths_share_few_shapes():
+    assert sorted({padded_length(n) for n in range(1, 513)}) == [64, 96, 128, 192, 256, 384, 512]
+    assert all(padded_length(n) >= n for n in range(1, 513))

@@ -38,7 +38,7 @@ def npz(**arrays):
         "Audio ; VISUAL\r\n0,5;0,25\r\n\r\n0,125;\r\n;1\r\n\r\n",
         'visual,audio\n"0,25","0,5"\nNA,"0,125"\n1,#N/A',
         "visual\taudio\r0.25\t0.5\r\t0.125\r1\t\r".encode("utf-16"),
-        "Visual and audio scores, café\n\nsep=;\nframe;visual;audio\n0;25%;50%\n;;\n1;;12,5%\n2;1;\n;;".encode(
+        "Visual and audio, café\n\nsep=;\nframe;visual;audio\n0;25%;50%\n;;\n1;;12,5%\n2;1;\n;;".encode(
             "cp1252"
         ),
         "Audio\nexported today\n# visual audio\n2.5e-01   5e-01\nnan 0.125\n# later\n1 nan\n",
@@ -72,6 +72,7 @@ def test_a_missing_column_is_named(read, content):
         ("visual,audio\n0,1,0,2", "line 2 has 4 cells.*decimal commas"),
         ("visual,audio\n0.1,0.2\n0.3", "line 3 has 1 cells"),
         ("visual,audio\n0.1,high", "line 2, column audio: 'high' is not a number"),
+        ("visual,audio\n-,-\n0,0", "line 2, column visual"),
         ("visual,audio\n#DIV/0!,0", "line 2, column visual"),
         ("visual,audio\n0,0\n\n35,0", "line 4, column visual: '35' is not between 0 and 1"),
         ("visual,audio\n0,0\nvisual,audio\n1,1", "line 3"),

@@ -7,11 +7,12 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from lava_jax.media import encode, extras, pixels
+from lava_jax.media import extras, pixels
+from lava_jax.media.encode_picture import COLOUR_TAGS, first_field
 from lava_jax.media.reader import Media, display_matrix, is_track, side_data
 from lava_jax.media.source import open_container
 from lava_jax.media.tracks import SoundTrack
-from lava_jax.text import quoted
+from lava_jax.text import clock, quoted
 
 _SIDE_DATA = {
     "MASTERING_DISPLAY_METADATA": "HDR mastering display",
@@ -45,6 +46,8 @@ def losses(old: Media, new: Media, written: Collection[int]) -> list[str]:
                 if value and value != after.get(name)
             ]
             changed += _tags(source.streams[was].metadata, result.streams[now].metadata)
+            if switches := old.tracks[was].switches:
+                changed.append(f"the change of format at {clock(switches[0])}")
             lost += [f"{change} of {old.name(was)}" for change in changed]
             track, rewritten = old.tracks[was], new.tracks[now]
             if isinstance(track, SoundTrack) and isinstance(rewritten, SoundTrack) and new.pictures:
@@ -102,10 +105,11 @@ def _properties(stream: av.stream.Stream, first: av.VideoFrame | av.AudioFrame) 
         "full range": not rgb and pixels.is_full_range(first),
         "rotation": matrix and matrix[:2] + matrix[3:5] != [65536, 0, 0, 65536] and _degrees(matrix),
         "pixel aspect": round(float(stream.sample_aspect_ratio or 1), 3),
-        "interlacing": first.interlaced_frame,
+        "interlacing": (field := first_field(first, stream.codec_context.field_order))
+        and f"{field} field first",
         **{
             f"colour tag {tag}": getattr(first, tag)
-            for tag in encode.COLOUR_TAGS
+            for tag in COLOUR_TAGS
             if getattr(first, tag) != _UNSPECIFIED and not (rgb and tag == "colorspace")
         },
         **{name: kind in data for kind, name in _SIDE_DATA.items()},

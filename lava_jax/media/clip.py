@@ -12,8 +12,11 @@ from jaxtyping import Float, UInt8
 
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, written_whole
-from lava_jax.media import encode, pixels
+from lava_jax.media import pixels
 from lava_jax.media.containers import container_for, writing
+from lava_jax.media.encode import packet_time
+from lava_jax.media.encode_picture import add_picture, picture_packets
+from lava_jax.media.encode_sound import add_sound, sound_packets
 from lava_jax.media.frame import Frame
 from lava_jax.media.reader import open_media
 from lava_jax.media.tracks import PictureTrack, SoundTrack
@@ -140,16 +143,14 @@ def write_clip(
             }
             first = pixels.convert(pixels.from_rgb(clip.frames[0]), **to)
             codecs = [video_codec] if video_codec else container.pictures
-            picture = encode.add_picture(output, codecs, first, fps, 1 / fps, options=options)
+            picture = add_picture(output, codecs, first, fps, 1 / fps, options=options)
             images = (
                 (i / fps, pixels.convert(pixels.from_rgb(rgb), **to)) for i, rgb in enumerate(clip.frames)
             )
-            streams.append(encode.picture_packets(picture, images))
+            streams.append(picture_packets(picture, images))
         if len(clip.sound):
             codecs = [audio_codec] if audio_codec else container.sounds
-            sound = encode.add_sound(
-                output, codecs, clip.rate, av.AudioLayout("mono"), bit_rate=audio_bit_rate
-            )
-            streams.append(encode.sound_packets(sound, clip.sound_track(), 0.0))
+            sound = add_sound(output, codecs, clip.rate, av.AudioLayout("mono"), bit_rate=audio_bit_rate)
+            streams.append(sound_packets(sound, clip.sound_track(), 0.0))
         output.start_encoding()
-        output.mux(heapq.merge(*streams, key=encode.packet_time))  # type: ignore[arg-type]
+        output.mux(heapq.merge(*streams, key=packet_time))  # type: ignore[arg-type]

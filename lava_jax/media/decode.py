@@ -1,6 +1,7 @@
 """Decode one stream of a file onto an unbroken clock, noting what could not be read."""
 
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
@@ -15,6 +16,14 @@ from lava_jax.media.tracks import Block, Span, to_block
 
 CLOCK_RESET = 10.0  # seconds: in a broadcast stream, a longer jump is a new clock, not a pause
 _SOUND_JITTER = 0.03  # seconds by which timestamps may disagree with the count of samples
+
+
+@dataclass(frozen=True)
+class Log:
+    """What one pass met, by stored timestamps."""
+
+    damage: list[Span] = field(default_factory=list)
+    switches: list[float] = field(default_factory=list)
 
 
 def packets(container: InputContainer, *streams: av.stream.Stream) -> Iterator[av.Packet | None]:
@@ -69,7 +78,7 @@ def _decoded(container: InputContainer, index: int, threads: int) -> Iterator[av
 
 
 def images(
-    path: Path, index: int, damage: list[Span], threads: int = 0
+    path: Path, index: int, log: Log, threads: int = 0
 ) -> Generator[tuple[float, av.VideoFrame], None, None]:
     """Each image with its time in seconds, as stored except that times always rise.
 
@@ -103,12 +112,12 @@ def images(
             if lost or image.is_corrupt:
                 broken = broken if broken is not None else time if last is None else last
             elif broken is not None and image.key_frame:
-                damage.append((broken, time))
+                log.damage.append((broken, time))
                 broken = None
             last, lost = time, False
             yield time, image
         if last is not None and (lost or broken is not None):
-            damage.append((last if broken is None else broken, last + step))
+            log.damage.append((last if broken is None else broken, last + step))
 
 
 def audio(path: Path, index: int) -> Generator[av.AudioFrame, None, None]:
@@ -116,7 +125,7 @@ def audio(path: Path, index: int) -> Generator[av.AudioFrame, None, None]:
         yield from (frame for frame in _decoded(container, index, 1) if isinstance(frame, av.AudioFrame))
 
 
-def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> Iterator[Block]:
+def samples(path: Path, index: int, like: av.AudioFrame, log: Log) -> Iterator[Block]:
     """The sound in the rate and layout of `like`, its first frame, with silence in any gap.
 
     Samples whose timestamps overlap are all kept: a player would play them.
@@ -126,7 +135,7 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
         longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
         count, shift, lost, jitter = 0, 0.0, False, _SOUND_JITTER
         end = _declared_end(container, index)
-        for time, block in _converted(_decoded(container, index, 1), like):
+        for time, block in _converted(_decoded(container, index, 1), like, log):
             if block is None:
                 lost = True
                 continue
@@ -138,7 +147,7 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
             check_length(path, count / rate + gap)
             if lost or gap > jitter:
                 missing = max(0, round(gap * rate))
-                damage.append((now, now + (missing + block.shape[1]) / rate))
+                log.damage.append((now, now + (missing + block.shape[1]) / rate))
                 for done in range(0, missing, rate):
                     yield np.zeros((channels, min(rate, missing - done)), np.float32)
                 count += missing
@@ -147,7 +156,7 @@ def samples(path: Path, index: int, like: av.AudioFrame, damage: list[Span]) -> 
             count, lost = count + block.shape[1], False
             yield block
         if lost:
-            damage.append((start + count / rate, start + (count + like.samples) / rate))
+            log.damage.append((start + count / rate, start + (count + like.samples) / rate))
 
 
 def _declared_end(container: InputContainer, index: int) -> float:
@@ -158,7 +167,7 @@ def _declared_end(container: InputContainer, index: int) -> float:
 
 
 def _converted(
-    frames: Iterator[av.frame.Frame | None], like: av.AudioFrame
+    frames: Iterator[av.frame.Frame | None], like: av.AudioFrame, log: Log
 ) -> Iterator[tuple[float | None, Block | None]]:
     """Broadcasts switch rate and layout midway, and a resampler takes only one of each."""
     resampler, current = av.AudioResampler(), None
@@ -168,6 +177,8 @@ def _converted(
             continue
         kind = (frame.format.name, frame.layout.name, frame.sample_rate)
         if kind != current:
+            if current and kind[1:] != current[1:]:
+                log.switches.append(frame.time or 0.0)
             yield from ((None, to_block(rest)) for rest in resampler.resample(None) if rest)
             resampler, current = av.AudioResampler("flt", like.layout, like.sample_rate, threads=1), kind
         time = frame.time

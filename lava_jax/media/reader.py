@@ -15,7 +15,7 @@ from lava_jax.media import decode, pixels
 from lava_jax.media.ahead import ahead
 from lava_jax.media.frame import Frame
 from lava_jax.media.source import check_limits, local_file, open_container
-from lava_jax.media.tracks import Block, PictureTrack, SoundTrack, Span
+from lava_jax.media.tracks import Block, PictureTrack, SoundTrack
 
 _LOUDEST = 64.0  # float samples may exceed 1, but not by enough to overflow a sum of squares
 
@@ -114,7 +114,7 @@ def _head(path: Path, stream: av.stream.Stream) -> tuple[float, av.VideoFrame | 
     if stream.codec_context is None:
         return None
     if stream.type == "video":
-        with closing(decode.images(path, stream.index, [], threads=1)) as images:
+        with closing(decode.images(path, stream.index, decode.Log(), threads=1)) as images:
             return next(images, None)
     with closing(decode.audio(path, stream.index)) as frames:
         return next(((frame.time or 0.0, frame) for frame in frames), None)
@@ -122,33 +122,41 @@ def _head(path: Path, stream: av.stream.Stream) -> tuple[float, av.VideoFrame | 
 
 def _picture_track(path: Path, stream: av.VideoStream, first: av.VideoFrame, origin: float) -> PictureTrack:
     index, like, (turns, mirrored) = stream.index, pixels.planar_yuv(first), orientation(first)
-    damage: list[Span] = []
 
     def frames() -> Iterator[Frame]:
-        spans: list[Span] = []
-        for time, image in decode.images(path, index, spans):
-            image = pixels.conform(pixels.planar_yuv(image), like)
+        log, was_even = decode.Log(), True
+        for time, decoded in decode.images(path, index, log):
+            image = pixels.conform(planar := pixels.planar_yuv(decoded), like)
+            if was_even and image is not planar:
+                log.switches.append(time)
+            was_even = image is planar
             yield Frame.from_image(image, round(time - origin, 9), turns, mirrored)
-        damage[:] = [(start - origin, end - origin) for start, end in spans]
+        _publish(log, track, origin)
 
     height, width = first.height, first.width
     aspect = width * float(stream.sample_aspect_ratio or 1) / height
     if turns % 2:
         height, width, aspect = width, height, 1 / aspect
-    return PictureTrack(lambda: ahead(frames()), height, width, aspect, decode.frame_rate(stream), damage)
+    track = PictureTrack(lambda: ahead(frames()), height, width, aspect, decode.frame_rate(stream))
+    return track
 
 
 def _sound_track(path: Path, index: int, first: av.AudioFrame, origin: float) -> SoundTrack:
-    damage: list[Span] = []
-
     def blocks() -> Iterator[Block]:
-        spans: list[Span] = []
-        for block in _gathered(decode.samples(path, index, first, spans), first.sample_rate):
+        log = decode.Log()
+        for block in _gathered(decode.samples(path, index, first, log), first.sample_rate):
             yield np.nan_to_num(block, copy=False).clip(-_LOUDEST, _LOUDEST)
-        damage[:] = [(start - origin, end - origin) for start, end in spans]
+        _publish(log, track, origin)
 
     start = (first.time or 0.0) - origin
-    return SoundTrack(lambda: ahead(blocks()), first.sample_rate, first.layout.nb_channels, start, damage)
+    track = SoundTrack(lambda: ahead(blocks()), first.sample_rate, first.layout.nb_channels, start)
+    return track
+
+
+def _publish(log: decode.Log, track: PictureTrack | SoundTrack, origin: float) -> None:
+    """Only a pass that reached the end speaks for the track."""
+    track.damage[:] = [(start - origin, end - origin) for start, end in log.damage]
+    track.switches[:] = [time - origin for time in log.switches]
 
 
 def _gathered(blocks: Iterable[Block], at_least: int) -> Iterator[Block]:

@@ -11,9 +11,12 @@ from av.container import InputContainer, OutputContainer
 from av.filter import Graph
 
 from lava_jax.files import PathLike
-from lava_jax.media import decode, encode, extras, pixels
+from lava_jax.media import decode, extras, pixels
 from lava_jax.media.ahead import ahead
 from lava_jax.media.containers import Container, writing
+from lava_jax.media.encode import packet_time
+from lava_jax.media.encode_picture import add_picture, picture_packets
+from lava_jax.media.encode_sound import add_sound, sound_packets
 from lava_jax.media.frame import Frame
 from lava_jax.media.reader import Media, is_track
 from lava_jax.media.source import open_container
@@ -57,13 +60,13 @@ def rewrite(
             new: av.stream.Stream
             if isinstance(track, PictureTrack) and isinstance(first, av.VideoFrame):
                 new = picture = _add_picture(output, container, old, first, track)  # type: ignore[arg-type]
-                streams.append(encode.picture_packets(picture, _images(track), origin))
+                streams.append(picture_packets(picture, _images(track), origin))
             elif isinstance(track, SoundTrack) and isinstance(first, av.AudioFrame):
                 codecs = list(container.sounds)
                 if origin + track.start > 0 and not media.pictures:
                     codecs.sort(key="aac".__eq__)  # after a late start, its priming would be the first sample
-                new = sound = encode.add_sound(output, codecs, track.rate, first.layout, bits=_bits(old))
-                streams.append(encode.sound_packets(sound, track, origin + track.start, first.layout))
+                new = sound = add_sound(output, codecs, track.rate, first.layout, bits=_bits(old))
+                streams.append(sound_packets(sound, track, origin + track.start, first.layout))
             elif not is_track(old) and (copy := extras.add_copy(output, container, old)):
                 new, copies[old.index] = copy.stream, copy
             else:
@@ -78,7 +81,7 @@ def rewrite(
         running += [
             stack.enter_context(closing(extras.packets(media.path, i, c, shift))) for i, c in copies.items()
         ]
-        for packet in heapq.merge(*running, key=encode.packet_time):
+        for packet in heapq.merge(*running, key=packet_time):
             output.mux(packet)
 
 
@@ -110,7 +113,7 @@ def _add_picture(
         time_base = 1 / fps
     elif container.timed and time_base > Fraction(1, 600):  # too coarse for a start between frames
         time_base /= 1000
-    return encode.add_picture(
+    return add_picture(
         output,
         container.pictures,
         pixels.planar_yuv(first),

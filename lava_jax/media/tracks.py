@@ -25,6 +25,7 @@ class PictureTrack:
         aspect: Its width over its height as displayed, pixel aspect included.
         fps: The nominal rate. Only `Frame.time` says when a frame is shown.
         damage: The stretches that the latest pass could not decode.
+        switches: When the file left its first size or format. Those frames are converted back to it.
     """
 
     frames: Callable[[], Iterable[Frame]]
@@ -33,6 +34,7 @@ class PictureTrack:
     aspect: float
     fps: float
     damage: list[Span] = field(default_factory=list)
+    switches: list[float] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[Frame]:
         return iter(self.frames())
@@ -46,6 +48,7 @@ class SoundTrack:
         blocks: Starts a pass.
         start: The time of the first sample.
         damage: The stretches that the latest pass could not decode, and filled with silence.
+        switches: When the file changed its rate or layout. Those samples are converted back.
     """
 
     blocks: Callable[[], Iterable[Block]]
@@ -53,6 +56,7 @@ class SoundTrack:
     channels: int
     start: float = 0.0
     damage: list[Span] = field(default_factory=list)
+    switches: list[float] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self.blocks())

@@ -10,7 +10,7 @@ from lava_jax.files import PathLike
 from lava_jax.fusion import PaperFusion
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.load import load_fusion
-from lava_jax.marks.interface import PictureMark, Reading, SoundMark
+from lava_jax.marks.interface import PictureMark, Reading, SoundMark, Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.media import Media, PictureTrack, SoundTrack, open_media
@@ -21,7 +21,7 @@ from lava_jax.pipeline.stray import with_stray_sound
 from lava_jax.pipeline.tracks import faults, read_tracks, with_progress
 from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
-from lava_jax.scores.timeline import first_stamp, timeline
+from lava_jax.scores.timeline import Timeline, first_stamp, timeline
 
 
 def detect(
@@ -62,18 +62,32 @@ def detect(
     def judge(seen: int | None, heard: int | None) -> Report:
         picture = None if seen is None else readings.pictures[seen]
         sound = None if heard is None else readings.sounds[heard]
-        if not paper:
-            picture, sound = _blank_if_lost(picture), _blank_if_lost(sound)
-        evidence, facts, outside = timeline(picture, sound, time_codes=not paper, stamp=stamp)
-        if heard is not None and paper:
-            facts = replace(facts, stretch=readings.stretches[heard] if picture else None)
-        elif heard is not None and sound and facts.audio.found is not False:
-            facts = with_stray_sound(facts, media.sounds[heard], sound, outside, fuse)
+        if paper:
+            evidence, facts, _ = timeline(picture, sound, time_codes=False, stamp=stamp)
+            facts = replace(facts, stretch=readings.stretches[heard or 0] if picture and sound else None)
+        else:
+            track = None if heard is None else media.sounds[heard]
+            evidence, facts, _ = weighed(picture, sound, track, fuse, stamp=stamp)
         facts = replace(facts, unconfirmed=(*unread, *facts.unconfirmed))
         return build_report(os.fspath(path), fuse(evidence), facts, evidence, fusion=name)
 
     report = merged({pair: judge(*pair) for pair in _pairs(media)})
     return c2pa.with_manifest(report, path, trust)
+
+
+def weighed(
+    picture: Reading | None,
+    sound: Reading | None,
+    track: SoundTrack | None,
+    fusion: Fusion,
+    *,
+    stamp: Stamp | None = None,
+) -> Timeline:
+    """The timeline of two readings by their time codes, with the sound outside the picture judged too."""
+    line = timeline(_blank_if_lost(picture), _blank_if_lost(sound), stamp=stamp)
+    if not (sound and track) or line.facts.audio.found is False:
+        return line
+    return line._replace(facts=with_stray_sound(line.facts, track, sound, line.outside, fusion))
 
 
 def _pairs(media: Media) -> Iterator[tuple[int | None, int | None]]:

@@ -110,7 +110,8 @@ def faults(media: Media, contents: Survey) -> list[str]:
         end = max((times[-1] for index in media.tracks if len(times := contents.times[index])), default=0)
         sentences.append(f"The file breaks off at {clock(max(0, end - media.origin))}; the rest is missing.")
     damage = {media.name(index): track.damage for index, track in media.tracks.items()}
-    damage["the file"] = [(start - media.origin, end - media.origin) for start, end in contents.skipped]
+    if contents.skipped:
+        damage["the file"] = [(contents.skipped[0] - media.origin, contents.skipped[1] - media.origin)]
     for name, spans in damage.items():
         if listed := [f"from {clock(start)} to {clock(end)}" for start, end in _joined(spans)]:
             more = f" and in {len(listed) - _LISTED} more places" if len(listed) > _LISTED else ""

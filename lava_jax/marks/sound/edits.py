@@ -1,0 +1,107 @@
+"""Read the runs as an edit list: what is the track's own, and where it was cut or added to."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.marks.sound.clock import Clock
+from lava_jax.marks.sound.pattern import RATE
+from lava_jax.marks.sound.spectrum import STEP
+from lava_jax.marks.sound.tracking import Run
+
+_JUMP = 0.03 * RATE  # chips; less is a lost packet or a splice by a player, and more is a frame of video
+_SLIP, _LONGEST_SLIP = 8, 0.07 * RATE  # chips
+_SLACK = 25  # steps by which a run may overshoot an edit
+
+Support = Callable[[Clock, int, int], Float[np.ndarray, "steps"]]
+
+
+class Edits(NamedTuple):
+    """All in steps.
+
+    Attributes:
+        runs: They cover the track: each step has the clock that it should follow.
+        marked: From the first step that shows the mark to the last.
+    """
+
+    runs: list[Run]
+    cuts: list[int]
+    insertions: list[tuple[int, int]]
+    marked: tuple[int, int]
+
+
+def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
+    own = [run for take in _own_takes(_takes(runs)) for run in take]
+    joints, cuts, insertions = [0], [], []
+    for before, after in pairwise(own):
+        jump = _jump(before, after)
+        if abs(jump) <= _SLIP:
+            joints.append(max(after.start, joints[-1]))
+            continue
+        added = round(-jump / after.clock.pace / STEP) if jump < -_JUMP else 0
+        is_insertion = 0 < added <= after.start - before.stop + _SLACK // 2
+        joint = _joint(before, after, support, added if is_insertion else 0)
+        joints.append(max(joint, joints[-1]))
+        if is_insertion:
+            insertions.append((joint, joint + added))
+        if abs(jump) > _JUMP:
+            cuts.append(joints[-1])
+    bounds = pairwise([*joints, length])
+    covering = [Run(a, b, run.clock) for run, (a, b) in zip(own, bounds, strict=True) if a < b]
+    return Edits(covering, cuts, insertions, (own[0].start, own[-1].stop))
+
+
+def is_retimed(runs: list[Run], sounding: int) -> bool:
+    """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
+    slips = sum(_SLIP < abs(_jump(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
+    longest = max(run.stop - run.start for run in runs)
+    return slips >= max(2, _length(runs) * STEP / RATE / 4) or (
+        longest < 80 and _length(runs) < 0.6 * sounding
+    )
+
+
+def _jump(before: Run, after: Run) -> float:
+    """Chips skipped between two runs."""
+    return after.clock.chip(after.start * STEP) - before.clock.chip(after.start * STEP)
+
+
+def _length(runs: list[Run]) -> int:
+    return sum(run.stop - run.start for run in runs)
+
+
+def _takes(runs: list[Run]) -> list[list[Run]]:
+    """Neighbouring runs with no jump between them."""
+    takes = [[runs[0]]]
+    for before, after in pairwise(runs):
+        if abs(_jump(before, after)) > _JUMP:
+            takes.append([])
+        takes[-1].append(after)
+    return takes
+
+
+def _own_takes(takes: list[list[Run]]) -> list[list[Run]]:
+    """Without those pasted over another: the clock before them is taken up again after them."""
+    own: list[list[Run]] = []
+    for take in takes:
+        for back in range(2, min(len(own), 8) + 1):
+            pasted = sum(map(_length, own[1 - back :]))
+            resumes = abs(_jump(own[-back][-1], take[0])) <= _JUMP
+            if resumes and pasted < _length(own[-back]) + _length(take):
+                own[-back:] = [own[-back] + take]
+                break
+        else:
+            own.append(take)
+    return own
+
+
+def _joint(before: Run, after: Run, support: Support, added: int) -> int:
+    """The step at which the first clock most likely ends, `added` steps before the second begins."""
+    start = max(before.start, before.stop - _SLACK)
+    stop = max(min(after.stop, after.start + _SLACK), start + added + 1)
+    early, late = (np.cumsum(np.append(0, support(run.clock, start, stop))) for run in (before, after))
+    if not added and after.start - before.stop > _SLACK:
+        return start + int(early.argmax())
+    return start + int((early[: len(early) - added] - late[added:]).argmax())

@@ -1,0 +1,101 @@
+"""Random access to long signals with flat memory, at whole or fractional positions."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lava_jax.errors import LavaError
+from lava_jax.marks.sound.pattern import RATE
+from lava_jax.media import SoundTrack
+
+# (start, count) -> samples on the last axis. Any start will do: outside the signal lies silence.
+Signal = Callable[[int, int], Float[np.ndarray, "... count"]]
+
+_IN_MEMORY = 1 << 24  # bytes; a longer track goes to a temporary file
+_LOUDEST = 1e4  # far above full scale, and safe to square in single precision
+_TAPS, _PHASES, _BATCH = 16, 256, 16_384
+
+
+@contextmanager
+def spooled(track: SoundTrack) -> Iterator[tuple[Signal, int]]:
+    """The track at the mark's rate, decoded once, and its length."""
+    width = 4 * track.channels
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
+        for block in track.resampled(RATE):
+            try:
+                file.write(np.nan_to_num(block.T).clip(-_LOUDEST, _LOUDEST).astype(np.float32).tobytes())
+            except OSError as error:
+                raise LavaError(f"cannot keep the sound in a temporary file: {error.strerror}") from error
+        length = file.tell() // width
+
+        def read(start: int, count: int) -> Float[np.ndarray, "channels count"]:
+            samples = np.zeros((track.channels, count), np.float32)
+            first, last = max(start, 0), min(start + count, length)
+            if first < last:
+                file.seek(first * width)
+                stored = np.frombuffer(file.read((last - first) * width), np.float32)
+                samples[:, first - start : last - start] = stored.reshape(-1, track.channels).T
+            return samples
+
+        yield read, length
+
+
+def from_chunks(chunk: Callable[[int], Float[np.ndarray, "... size"]], size: int) -> Signal:
+    """A signal that is computed a chunk at a time, on demand."""
+    recent = lru_cache(maxsize=8)(chunk)
+
+    def read(start: int, count: int) -> Float[np.ndarray, "... count"]:
+        numbers = range(start // size, (start + count - 1) // size + 1)
+        parts = [recent(n)[..., max(start - n * size, 0) : start + count - n * size] for n in numbers]
+        return np.concatenate(parts, axis=-1)
+
+    return read
+
+
+def within(signal: Signal, first: int, last: int) -> Signal:
+    """The signal, silenced outside [first, last)."""
+
+    def read(start: int, count: int) -> Float[np.ndarray, "... count"]:
+        samples = signal(start, count).copy()
+        samples[..., : max(first - start, 0)] = samples[..., max(last - start, 0) :] = 0
+        return samples
+
+    return read
+
+
+def resample(signal: Signal, start: float, stride: float, count: int) -> Float[np.ndarray, "... count"]:
+    """The signal at start, start + stride, …, by band-limited interpolation (flat to 0.42 of its rate)."""
+    if stride == 1 and start == round(start):
+        return signal(round(start), count)
+    parts = []
+    for done in range(0, count, _BATCH):
+        whole, fraction = divmod(start + done * stride, 1)
+        positions = ((fraction + stride * np.arange(_BATCH)) * _PHASES + 0.5).astype(np.int32)
+        samples = signal(int(whole) - _TAPS // 2 + 1, math.ceil(stride / 1.5) * _BATCH * 3 // 2 + 2 * _TAPS)
+        rows = [_interpolate(row, positions) for row in np.atleast_2d(samples)]
+        parts.append(np.reshape(np.stack(rows), (*samples.shape[:-1], _BATCH)))
+    return np.concatenate(parts, axis=-1)[..., :count]
+
+
+@cache
+def _kernels() -> Float[np.ndarray, "phases taps"]:
+    distance = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES)[:, None] / _PHASES
+    window = np.i0(5 * np.sqrt(1 - (2 * distance / _TAPS) ** 2)) / np.i0(5)
+    return (np.sinc(distance) * window).astype(np.float32)
+
+
+@jax.jit
+def _interpolate(samples: Float[Array, "samples"], positions: Int[Array, "batch"]) -> Float[Array, "batch"]:
+    kernels = jax.numpy.asarray(_kernels())
+
+    def at(position: Int[Array, ""]) -> Float[Array, ""]:
+        near = jax.lax.dynamic_slice_in_dim(samples, position >> 8, _TAPS, allow_negative_indices=False)
+        return (near * kernels[position & _PHASES - 1]).sum()
+
+    return jax.vmap(at)(positions)

@@ -1,0 +1,107 @@
+"""Follow one file's mark through a track, and find it again wherever its clock jumps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.marks.sound import search, steps
+from lava_jax.marks.sound.clock import Clock, tuned
+from lava_jax.marks.sound.pattern import PERIOD, RATE, Patterns
+from lava_jax.marks.sound.samples import Signal, within
+from lava_jax.marks.sound.spectrum import CHUNK_STEPS, STEP
+
+_RUN_COST = 7.0  # nats to enter a run, and again to leave it
+_SEARCHABLE = 25.0  # the squared z that a gap must promise
+_SLIP, _SLIP_PROOF, _JUMP_PROOF = RATE // 16, 5.5, 7.0  # fewer positions lie near, so less proof will do
+_SEARCHES = 12  # per chunk
+_REMEMBERED = 3  # clocks
+
+
+class Run(NamedTuple):
+    """Steps [start, stop) that follow one clock."""
+
+    start: int
+    stop: int
+    clock: Clock
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """`signal` is the weighted sound of one mix, and `gain` the seal's amplitude in it."""
+
+    patterns: Patterns
+    signal: Signal
+    word: int
+    gain: float
+
+    def support(self, clock: Clock, start: int, stop: int) -> Float[np.ndarray, "steps"]:
+        return steps.support(*self._correlate(clock, start, stop), self.gain)
+
+    def follow(self, clock: Clock, found_at: int, length: int) -> list[Run]:
+        """Every run in `length` steps, in order, working outwards from the step `found_at`."""
+        chunks = [(start, min(start + CHUNK_STEPS, length)) for start in range(0, length, CHUNK_STEPS)]
+        middle, runs = found_at // CHUNK_STEPS, []
+        for side in (chunks[middle:], chunks[:middle][::-1]):
+            recent = [clock]
+            for start, stop in side:
+                found = sorted(self._explain(recent, start, stop), key=lambda run: run.start - run.stop)
+                recent = _distinct([run.clock for run in found] + recent, start * STEP)[:_REMEMBERED]
+                runs += found
+        return sorted(runs)
+
+    def _explain(self, clocks: list[Clock], start: int, stop: int) -> list[Run]:
+        """The runs of one chunk: on known clocks first, then on any that its gaps reveal."""
+        free, runs = np.ones(stop - start, bool), []
+        promise = np.square(self.gain * self.signal(start * STEP, len(free) * STEP)).reshape(-1, STEP).sum(1)
+
+        def gaps() -> list[tuple[int, int]]:
+            wide = [(a, b) for a, b in steps.spans(free) if promise[a:b].sum() > _SEARCHABLE and b - a > 3]
+            return [(start + a, start + b) for a, b in wide]
+
+        def claim(clock: Clock, first: int, last: int) -> None:
+            window = first * STEP, (last - first) * STEP
+            clock = tuned(clock, self._only(first, last), self.patterns.seal(self.word), *window)
+            support = np.where(free, self.support(clock, start, stop), -2 * _RUN_COST)
+            for a, b in steps.spans(steps.presence(support, _RUN_COST, -_RUN_COST) > 0):
+                free[a:b] = False
+                runs.append(Run(start + a, start + b, clock))
+
+        for clock in clocks:
+            if free.any():
+                first, last = start + np.flatnonzero(free)[[0, -1]]
+                claim(clock, int(first), int(last) + 1)
+        searched: set[tuple[int, int]] = set()
+        while len(searched) < _SEARCHES and (gap := next((g for g in gaps() if g not in searched), None)):
+            searched.add(gap)
+            nearest = min(runs, key=lambda run: abs(run.start + run.stop - sum(gap)), default=None)
+            if found := self._search(nearest.clock if nearest else clocks[0], *gap):
+                claim(found, *gap)
+        return runs
+
+    def _search(self, near: Clock, start: int, stop: int) -> Clock | None:
+        signal, window = self._only(start, stop), (start * STEP, (stop - start) * STEP)
+        for reach, proof in ((_SLIP, _SLIP_PROOF), (search.REACH, _JUMP_PROOF)):
+            clock, z = search.seek(self.patterns.seal(self.word), signal, near, *window, reach)
+            if z > proof:
+                return clock
+        count = (window[1] // PERIOD + 2) * PERIOD
+        if beat := search.steady_beat(self.patterns, signal, window[0], count, near.pace):
+            lock = search.decode(self.patterns, signal, beat, window[0], count, self.word)
+            return lock.clock if lock.z > _JUMP_PROOF else None
+        return None
+
+    def _only(self, start: int, stop: int) -> Signal:
+        return within(self.signal, start * STEP, stop * STEP)
+
+    def _correlate(self, clock: Clock, start: int, stop: int) -> tuple[steps.Steps, steps.Steps]:
+        return steps.correlate(self.signal, clock.play(self.patterns.seal(self.word)), start, stop)
+
+
+def _distinct(clocks: list[Clock], sample: int) -> list[Clock]:
+    kept: list[Clock] = []
+    for clock in clocks:
+        if all(abs(clock.chip(sample) - other.chip(sample)) > 4 for other in kept):
+            kept.append(clock)
+    return kept

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from contextlib import redirect_stdout
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,8 @@ from lava_jax.marks.key import Key
 
 if TYPE_CHECKING:
     from lava_jax.marks.interface import PictureMark, SoundMark
+
+_LOADING = threading.RLock()  # loading borrows the import path and the standard output
 
 
 def picture_mark(spec: str | PictureMark, key: Key) -> PictureMark:
@@ -35,7 +38,7 @@ def _load(spec: str, track: Track, key: Key) -> Any:
         return getattr(import_module(module), function)(key)
     origin = source.weights or f"the network (offline, give {backend.name}:PATH for {backend.weights})"
     # Loaders print, and the standard output belongs to the reports.
-    with blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(sys.stderr):
+    with _LOADING, blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(sys.stderr):
         return getattr(import_module(module), function)(source, key)
 
 

@@ -56,7 +56,7 @@ def self_check(
         yield _at_least("the forged clip scores high", fake, 0.6)
         return
 
-    clip, marker = _clip(source, track), Marker(mark, mark)
+    clip, marker = _clip(source, track), Marker(_KEY, mark, mark)
     marked = (marker.mark_picture if track == "picture" else marker.mark_sound)(clip, file_id=1)
     yield _fidelity(clip, marked, track)
 

@@ -8,17 +8,19 @@ import numpy as np
 import pytest
 import torch
 
+from lava_jax.cli import main
 from lava_jax.errors import LavaError
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.registry import sound_mark
-from lava_jax.media import Clip
+from lava_jax.media import Clip, write_clip
 
 os.environ["NO_TORCH_COMPILE"] = "1"
 pytestmark = pytest.mark.filterwarnings(
     "ignore:audioseal changes the sound", "ignore::FutureWarning", "ignore:.*torch.jit"
 )
 SOUND = 0.1 * np.random.default_rng(0).standard_normal(24_000).astype(np.float32)
-TRACK = Clip(np.zeros((0, 2, 2, 3), np.uint8), SOUND, 25.0, 16_000).sound_track()
+CLIP = Clip(np.zeros((0, 2, 2, 3), np.uint8), SOUND, 25.0, 16_000)
+TRACK = CLIP.sound_track()
 
 
 @pytest.fixture(scope="module")
@@ -120,3 +122,21 @@ def test_it_downloads_by_name_and_says_what_to_do_offline(key, monkeypatch):
     with pytest.raises(LavaError, match=r"audioseal:PATH.*no route"):
         sound_mark("audioseal", key)
     assert asked == ["https://huggingface.co/facebook/audioseal/resolve/main/generator_base.pth"]
+
+
+def test_random_weights_fail_the_self_check(models, capsys):
+    assert main(["backends", "--check", "--audio", f"audioseal:{models[0]}"]) == 2
+    output = capsys.readouterr().out
+    assert "FAIL  marked material reads" in output and "FAIL  this key's mark" in output
+
+
+def test_the_commands_take_it_and_never_call_random_weights_authentic(models, key, tmp_path):
+    key.save(tmp_path / "key")
+    write_clip(CLIP, tmp_path / "in.wav")
+    source, target, options = str(tmp_path / "in.wav"), tmp_path / "out.wav", ["--key", str(tmp_path / "key")]
+    assert main(["embed", source, str(target), *options, "--audio", f"audioseal:{tmp_path}"]) == 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.wav", "key"]
+    options += ["--audio", f"audioseal:{models[0]}"]
+    assert main(["embed", source, str(target), *options]) == 0
+    for fusion in ("default", "paper"):
+        assert main(["detect", str(target), *options, "--fusion", fusion]) == 3

@@ -203,10 +203,10 @@ def test_editguards_haar_bands():
 
 def test_a_clone_leaves_other_modules_of_its_names_alone(clone, key, monkeypatch):
     monkeypatch.setitem(sys.modules, "models", json)
-    before = list(sys.path), sys.modules.get("cv2"), sys.modules.get("PIL")
+    before = list(sys.path), sys.modules.get("cv2")
     picture_mark(f"editguard:{clone(EDITGUARD, 'clean.pth', {'bits': torch.zeros(64)})}", key)
     assert sys.modules["models"] is json and "models.networks" not in sys.modules
-    assert (sys.path, sys.modules.get("cv2"), sys.modules.get("PIL")) == before
+    assert (sys.path, sys.modules.get("cv2")) == before
 
 
 @pytest.mark.parametrize("name", ["xception", "efficientnet"])

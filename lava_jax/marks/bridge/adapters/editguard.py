@@ -46,7 +46,7 @@ def load(source: Source, key: Key) -> BridgedPicture:
 def build(checkout: Path) -> Any:
     """The bare network, with random weights. The clone's wrapper would download Stable Diffusion."""
     options = yaml.safe_load((checkout / "code/options/test_editguard.yml").read_text())
-    unused = ["cv2", "PIL", "torchvision", "basicsr", "basicsr.archs", "basicsr.archs.arch_util"]
+    unused = ["cv2", "torchvision", "basicsr", "basicsr.archs", "basicsr.archs.arch_util"]
     with importing_from(checkout / "code", unused=unused):
         from models.modules import common
         from models.networks import define_G_v2

@@ -3,13 +3,10 @@
 It has no presence score. Here a sample is present if a window that decodes to the pattern covers it.
 """
 
-import io
 import warnings
 from collections.abc import Callable
-from contextlib import redirect_stdout
 
 import numpy as np
-import torch
 import wavmark
 from jaxtyping import Bool, Float
 
@@ -33,6 +30,8 @@ def load(source: Source, key: Key) -> BridgedSound:
             raise
         raise LavaError("the file is damaged, or holds another model's weights") from error
     require_finite(model)
+    # It prints each block that it skips. Redirecting the standard output would not be safe in threads.
+    wavmark.wm_add_util.print = lambda *_: None
     message = keyed_message(key, "wavmark", 16)
     decode = on_torch(lambda windows: model.decode(windows), model)
 
@@ -40,8 +39,7 @@ def load(source: Source, key: Key) -> BridgedSound:
         if batch.shape[2] < BLOCK:
             warnings.warn("wavmark cannot mark sound shorter than 1.1 s", LavaWarning, stacklevel=2)
             return batch
-        with redirect_stdout(io.StringIO()), torch.no_grad():  # it prints each block that it skips
-            marked, facts = wavmark.encode_watermark(model, batch[0, 0], message)
+        marked, facts = wavmark.encode_watermark(model, batch[0, 0], message)
         if facts["skip_sections"]:
             skipped = "wavmark left quiet blocks unmarked, and they will read as forged"
             warnings.warn(skipped, LavaWarning, stacklevel=2)

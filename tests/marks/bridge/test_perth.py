@@ -1,0 +1,88 @@
+"""Perth, a trained sound mark whose weights come in a wheel, through the bridge and the whole pipeline."""
+
+from dataclasses import replace
+from importlib.metadata import distribution
+
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import average_precision_score
+
+import lava_jax as lava
+from lava_jax.forgery.marking import Marker
+from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.marks.bridge import BridgedSound
+from lava_jax.media import read_clip, write_clip
+
+BINS = 128  # it marks below 2 kHz
+
+
+class Perth(torch.nn.Module):
+    """The package needs torchaudio, which does not load beside a CPU build of torch; its weights do."""
+
+    def __init__(self):
+        super().__init__()
+        path = "perth/perth_net/pretrained/implicit/perth_net_250000.pth.tar"
+        self.weights = torch.load(distribution("resemble-perth").locate_file(path), "cpu")["model"]
+        self.framing = {"n_fft": 2048, "hop_length": 320, "window": torch.hann_window(2048)}
+
+    def convolve(self, stack, values):
+        for layer in range(7):
+            weight, bias = (self.weights[f"{stack}.{layer}.conv.{part}"] for part in ("weight", "bias"))
+            output = torch.conv1d(values, weight, bias, padding="same")
+            values = torch.nn.functional.leaky_relu(output)
+        return output
+
+    def analyse(self, sound):
+        spectrum = torch.stft(sound[:, 0], **self.framing, return_complex=True)
+        return spectrum, (20 * spectrum.abs().clamp(min=1e-9).log10() + 180) / 195
+
+    def embed(self, sound):
+        spectrum, levels = self.analyse(sound)
+        loudness = levels.sum(dim=1, keepdim=True)
+        change = self.convolve("encoder.layers", levels[:, :BINS]) * (loudness > 0.05 * loudness.max())
+        spectrum[:, :BINS] *= 10 ** (change * 195 / 20)
+        return torch.istft(spectrum, **self.framing, length=sound.shape[2])[:, None]
+
+    def forward(self, sound):
+        return self.convolve("decoder.normal_layers", self.analyse(sound)[1][:, :BINS])[:, 1].clamp(0, 1)
+
+
+@pytest.fixture(scope="module")
+def perth():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LAVA_TORCH_DEVICE", "cpu")
+        model = Perth()
+        return BridgedSound(model, model.embed, rate=32_000, name="perth")
+
+
+def spliced(clip, other, start, end):
+    span = slice(round(start * clip.rate), round(end * clip.rate))
+    sound = clip.sound.copy()
+    sound[span] = other[span]
+    return replace(clip, sound=sound)
+
+
+def test_a_replaced_span_of_real_speech_is_found(perth, shared_media, key, tmp_path):
+    lava.embed(shared_media / "clips/grid_bbaf2n.mpg", tmp_path / "marked.wav", key=key, audio=perth)
+    marked = read_clip(tmp_path / "marked.wav")
+    other = read_clip(shared_media / "clips/grid_lbax4n.mpg", short_side=16, rate=marked.rate)
+    write_clip(spliced(marked, other.sound, 1.2, 1.84), tmp_path / "forged.m4a")
+
+    report = lava.detect(tmp_path / "forged.m4a", key=key, audio=perth)
+    (segment,) = report.segments
+    assert report.verdict == "tampered" and segment.kind == "audio"
+    assert (segment.start, segment.end) == pytest.approx((1.2, 1.84), abs=0.15)
+    times = np.array(report.times)
+    assert average_precision_score((times >= 1.2) & (times < 1.84), report.probability) > 0.85
+    assert lava.detect(tmp_path / "marked.wav", key=key, audio=perth).verdict == "authentic"
+    write_clip(replace(marked, sound=other.sound), tmp_path / "unmarked.wav")
+    assert lava.detect(tmp_path / "unmarked.wav", key=key, audio=perth).verdict == "unverifiable"
+
+
+@pytest.mark.parametrize("gain", [1, 0], ids=["unmarked", "muted"])
+def test_a_replaced_span_of_generated_speech_scores_high(perth, key, gain):
+    clip = synthetic_clip(1, 3.0, height=16, width=16, fps=1)
+    forged = spliced(Marker(key, audio=perth).mark_sound(clip, 0), gain * clip.sound, 1, 2)
+    score = perth.read(forged.sound_track()).score
+    assert score[110:190].mean() > 0.7 and np.r_[score[:90], score[210:]].mean() < 0.3

@@ -139,7 +139,7 @@ def change_tempo(samples: Samples, rate: int, speed: float) -> Samples:
     graph.link_nodes(source, graph.add("atempo", str(speed)), graph.add("abuffersink")).configure()
     graph.push(_sound(np.pad(samples, (0, rate // 4)), rate))
     graph.push(None)
-    blocks = []
+    blocks: list[Samples] = []
     while True:
         try:
             block: Any = graph.pull()

@@ -29,7 +29,8 @@ from lava_jax.fusion.finding import Fusion
 from lava_jax.marks.interface import Hint, Reading, SoundMark
 from lava_jax.media import Clip, PictureTrack, SoundTrack, open_media, read_clip
 from lava_jax.pipeline.detect import read_tracks, weighed
-from lava_jax.scores.timeline import timeline
+from lava_jax.scores.facts import Facts
+from lava_jax.scores.timeline import Timeline, timeline
 
 _FIDELITY_FRAMES = 12
 _CLOSING_SHARE = 5 / 256  # of the map's short side
@@ -146,7 +147,7 @@ def _see(forgery: Forgery, route: Route, marker: Marker) -> _Seen:
     )
 
 
-def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Any]:
+def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Facts]:
     """Read the sound, and set it beside the picture in each of the three timings."""
     clip = truth.clip
     sounds = [clip.sound_track()] if len(clip.sound) else []
@@ -154,7 +155,7 @@ def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> t
     plain, corrected = read(), read(correct_stretch=True)
     heard, unstretched = (next(iter(readings.sounds), None) for readings in (plain, corrected))
     used = weighed(seen.reading, heard, next(iter(sounds), None), fusion)
-    timelines = {
+    timelines: dict[str, tuple[Timeline, Any]] = {
         "used": (used, truth.offset if used.facts.offset is None else 0),
         "withheld": (timeline(seen.reading, heard, time_codes=False), truth.offset),
         "corrected": (
@@ -162,9 +163,9 @@ def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> t
             truth.offset / next(iter(corrected.stretches), 1),
         ),
     }
-    labels: Any = truth.label, truth.visual, truth.audio
+    labels: dict[str, Any] = {"label": truth.label, "visual": truth.visual, "audio": truth.audio}
     return {
-        name: Batch(line.evidence, *labels, np.float32(lag)) for name, (line, lag) in timelines.items()
+        name: Batch(line.evidence, **labels, offset=lag) for name, (line, lag) in timelines.items()
     }, used.facts
 
 

@@ -12,7 +12,7 @@ from lava_jax.forgery.truth import Frames
 
 BASELINES = ("frame_consistency", "frequency_analysis", "pixel_statistics")
 _ROWS = 24
-_LUMA = np.float32([0.299, 0.587, 0.114])
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def passive_scores(frames: Frames) -> dict[str, Float[np.ndarray, "frames"]]:

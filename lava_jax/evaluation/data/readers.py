@@ -70,7 +70,7 @@ def _videos(root: Path) -> list[Path]:
 def _folder(root: Path) -> Iterator[Source]:
     """Each subfolder is one speaker, each loose file its own, and copies of a file stay together."""
     videos = _videos(root)
-    shared = len(Path(os.path.commonpath([path.parent for path in videos] or [""])).parts)
+    shared = len(Path(os.path.commonpath([path.parent for path in videos] or [Path()])).parts)
     first_copy: dict[int, str] = {}
     for path in videos:
         group = path.parts[shared]

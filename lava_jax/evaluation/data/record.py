@@ -114,7 +114,7 @@ class Record:
         ):
             evidence = Evidence(Channel(*picture), Channel(*sound), label | True, fields["fps"], known)
             batches[timing] = Batch(evidence, label, visual, audio, true)
-        facts = {
+        facts: dict[str, Any] = {
             name: tuple(v) if isinstance(v, list) else v for name, v in json.loads(fields["facts"]).items()
         }
         facts |= {track: TrackFacts(**facts[track]) for track in ("visual", "audio")}

@@ -22,7 +22,7 @@ _TRANSPARENT = {
     "libvpx-vp9": {"crf": "6", "b": "0", "deadline": "realtime", "cpu-used": "6", "row-mt": "1"},
     "libvpx": {"qmin": "2", "qmax": "4", "b": "1G", "deadline": "realtime", "auto-alt-ref": "0"},
     "mpeg2video": {"qmin": "1", "qmax": "1", "b": "200M", "dc": "10", "intra_vlc": "1"},
-    "wmv2": {"qmin": "1", "qmax": "1", "b": "200M"},
+    "wmv2": {"qmin": "2", "qmax": "2", "b": "200M"},  # at 1, hard edges overflow
     "ffv1": {"level": "3"},
 }
 # FFmpeg's numbers for the orders of fields.

@@ -43,6 +43,7 @@ def detect(
     media = open_media(path)
     contents = survey(media.path)
     fuse, name = (fusion, "custom") if callable(fusion) else (load_fusion(fusion), os.fspath(fusion))
+    marks = picture_mark(visual, key), sound_mark(audio, key)
     # The paper's method is kept exact: it knows no time codes, and corrects a stretch by length.
     paper = isinstance(fuse, PaperFusion)
     tracks = [
@@ -52,12 +53,14 @@ def detect(
     readings = read_tracks(
         [track for track in tracks if isinstance(track, PictureTrack)],
         [track for track in tracks if isinstance(track, SoundTrack)],
-        picture_mark(visual, key),
-        sound_mark(audio, key),
+        *marks,
         correct_stretch=paper,
     )
     stamp = first_stamp([*readings.pictures, *readings.sounds])
-    unread = tuple(faults(media, contents))
+    unread = faults(media, contents)
+    for kind, mark, read in zip(("picture", "sound"), marks, (media.pictures, media.sounds), strict=True):
+        if read and getattr(mark, "passive", False):
+            unread.append(f"The {kind} was judged by a passive detector, which reads no mark.")
 
     def judge(seen: int | None, heard: int | None) -> Report:
         picture = None if seen is None else readings.pictures[seen]

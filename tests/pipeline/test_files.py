@@ -202,7 +202,10 @@ def facts_of(path):
 
 
 ONE = 1 << 16
-HDR10 = "log-level=none:max-cll=1000,400:master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,1)"
+HDR10 = (
+    "log-level=none:max-cll=1000,400:"
+    "master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,1)"
+)
 KINDS = {
     "plain.mp4": [picture(), sound()],
     "variable_rate.mp4": [picture(ticks=[0, 1, 2, 9, 10, 20, 21, 24]), sound()],

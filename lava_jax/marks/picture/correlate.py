@@ -1,0 +1,76 @@
+"""Matches carriers against every dither in the key's book."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.marks.picture import code
+from lava_jax.marks.picture.code import CLOCK_GROUPS, CYCLE, DATA_GROUPS, GROUPS, SYMBOLS, TICK
+from lava_jax.marks.picture.pattern import CARRIERS, STEP, Pattern
+
+Values = Float[np.ndarray, "frames rows columns carriers"]
+GAINS = 1.05 ** np.arange(-21, 22, dtype=np.float32)  # every strength, times a change of contrast
+_STRONG = 4.0  # steps; a larger amplitude shifts most when the gain or the geometry is a little off
+
+
+class Correlator:
+    def __init__(self, pattern: Pattern) -> None:
+        group = pattern.group.ravel()
+        self.carriers = len(group) * CARRIERS
+        most = -(-len(group) // GROUPS)
+        self._members = np.stack([np.resize(np.flatnonzero(group == g), most) for g in range(GROUPS)])
+        real = np.arange(most) < np.bincount(group)[:, None]
+        dithers = pattern.dithers[..., :CARRIERS].reshape(len(group), SYMBOLS, CARRIERS)[self._members]
+        book = _phasors(dithers) * real[..., None, None]
+        self._book = np.ascontiguousarray(book.swapaxes(-1, -2)).reshape(GROUPS, -1, SYMBOLS)
+
+    def symbols(
+        self, values: Values, groups: np.ndarray | None = None
+    ) -> Float[np.ndarray, "frames groups symbols"]:
+        """The sum over a group's carriers of cos 2π(value / step − dither), for each symbol."""
+        chosen = slice(None) if groups is None else groups
+        steps = values.reshape(len(values), -1, CARRIERS)[:, self._members[chosen]] / np.float32(STEP)
+        seen = _phasors(steps) / np.tile(1 + (steps / _STRONG) ** 2, 2)
+        return (seen.reshape(*seen.shape[:2], -1).swapaxes(0, 1) @ self._book[chosen]).swapaxes(0, 1)
+
+    def positions(self, values: Values) -> Float[np.ndarray, "frames positions"]:
+        """Each frame's match with each state of the clock groups, in the order in which they come."""
+        in_turn = self.symbols(values, CLOCK_GROUPS).swapaxes(1, 2).reshape(len(values), -1)
+        held = len(CLOCK_GROUPS)
+        sums = np.cumsum(np.concatenate([in_turn[:, -held:], in_turn], axis=1), axis=1)
+        return sums[:, held:] - sums[:, :-held]
+
+    def clock(self, values: Values, times: Float[np.ndarray, "frames"]) -> Float[np.ndarray, "cycle"]:
+        """The frames' joint match, in standard deviations, with each tick at which time 0 may lie."""
+        by_tick = np.repeat(self.positions(values), GROUPS // len(CLOCK_GROUPS), axis=1)
+        total = np.zeros(CYCLE, np.float32)
+        for scores, time in zip(by_tick, times, strict=True):
+            total += np.roll(scores, -round(time / TICK))
+        return _standardised(total)
+
+    def best_gain(self, values: Values, gains: np.ndarray = GAINS) -> tuple[float, float]:
+        """The gain at which these frames best match any clock, and their mean match at it."""
+        tried = (values / gains[:, None, None, None, None]).reshape(-1, *values.shape[1:])
+        peaks = _standardised(self.positions(tried)).max(-1).reshape(len(gains), -1)
+        best = np.square(peaks).sum(1).argmax()
+        return float(gains[best]), float(peaks[best].mean())
+
+    def payloads(self, values: Values, ticks: Float[np.ndarray, "frames"]) -> Iterator[tuple[int, bytes]]:
+        """The likeliest payload of each cycle that these frames touch."""
+        beat = np.floor(code.beats(ticks)).astype(np.int64)
+        cycle, index, beat = beat[:, DATA_GROUPS] // SYMBOLS, code.byte_index(beat), beat[:, DATA_GROUPS]
+        sent = (np.arange(SYMBOLS) + beat[..., None]) % SYMBOLS
+        by_byte = np.take_along_axis(self.symbols(values, DATA_GROUPS), sent, axis=-1)
+        for one in np.unique(cycle).tolist():
+            scores = [by_byte[(cycle == one) & (index == i)].sum(0) for i in range(code.PAYLOAD_BYTES)]
+            yield one, bytes(int(score.argmax()) for score in scores)
+
+
+def _phasors(steps: Float[np.ndarray, "... carriers"]) -> Float[np.ndarray, "... 2*carriers"]:
+    angle = np.float32(2 * np.pi) * steps
+    return np.concatenate([np.cos(angle), np.sin(angle)], axis=-1)
+
+
+def _standardised(scores: Float[np.ndarray, "... states"]) -> Float[np.ndarray, "... states"]:
+    return (scores - scores.mean(-1, keepdims=True)) / (scores.std(-1, keepdims=True) + 1e-6)

@@ -1,0 +1,136 @@
+"""Reads the mark: observe the frames once, synchronise, then judge them window by window."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import expit
+
+from lava_jax.marks.interface import Reading
+from lava_jax.marks.key import Key
+from lava_jax.marks.picture import fades, geometry, judge, regions, survival
+from lava_jax.marks.picture.geometry import View
+from lava_jax.marks.picture.grid import Grid
+from lava_jax.marks.picture.observe import Observations
+from lava_jax.marks.picture.pattern import pattern_of
+from lava_jax.marks.picture.sync import Clock, synchronise
+from lava_jax.media import PictureTrack
+
+_STILLS = 3  # kept for the search of a changed geometry: between this many and twice as many
+_CLEAR = 3.0  # nats
+_MAP_SECONDS = 0.3  # over which a map pools its evidence
+
+
+def read(key: Key, track: PictureTrack) -> Reading:
+    plain = View(Grid.nearest(track.aspect)[0])
+    stills: list[np.ndarray] = []
+    reading, clock = _read_through(key, track, plain, stills)
+    # A slight crop leaves the middle readable, so an accusation is checked against the geometry too.
+    if stills and (clock is None or np.nanmax(reading.score, initial=0) > 0.005):
+        spread = np.stack(stills)[np.unique(np.linspace(0, len(stills) - 1, _STILLS).astype(int))]
+        if view := geometry.search(key, spread, track.aspect, clock and clock.gain):
+            again, found = _read_through(key, track, view, [])
+            if found:
+                changes = " and ".join(view.changes()) or "reshaped"
+                return replace(again, notes=(f"The picture was {changes} after marking.", *again.notes))
+    return reading
+
+
+def _read_through(
+    key: Key, track: PictureTrack, view: View, stills: list[np.ndarray]
+) -> tuple[Reading, Clock | None]:
+    def canvases() -> Iterator[tuple[float, np.ndarray]]:
+        stride = 8
+        for index, frame in enumerate(track):
+            if index % stride == 0:
+                stills.append(geometry.still(frame, track))
+                if len(stills) > 2 * _STILLS:
+                    del stills[1::2]
+                    stride *= 2
+            yield frame.time, view.canvas(frame, track)
+
+    seen = Observations(canvases(), pattern_of(key, view.grid), view.visible())
+    clock = synchronise(key, seen)
+    if clock is None:
+        return Reading(seen.times, np.ones(len(seen), np.float32), found=False), None
+    return examine(key, seen, clock, view), clock
+
+
+def examine(
+    key: Key, seen: Observations, clock: Clock, view: View, costs: regions.Costs = regions.COSTS
+) -> Reading:
+    """Judge each frame against the mark that the clock says it should carry."""
+    count, weights = len(seen), survival.shipped_weights()
+    interval = float(np.median(np.diff(seen.times))) if count > 1 else 0.04
+    patch, whole, unjudged = np.zeros((3, count), np.float32)
+    readable, profiles = np.zeros(count, bool), np.zeros((count, 2), np.float32)
+    maps = np.zeros((count, *(regions.MAP_SCALE * side for side in seen.grid)), np.uint8)
+    conditions, waiting, graded = [], [], False
+
+    def settle(window: judge.Window, frames: slice, own: slice, usual: np.ndarray) -> None:
+        local = slice(own.start - frames.start, own.stop - frames.start)
+        evidence = judge.weigh(weights, window, usual, min(1.0, interval / 0.04), costs)
+        odds = np.asarray(regions.log_odds(evidence.blocks, costs))
+        patch[own], whole[own] = odds[local], np.asarray(evidence.whole)[local]
+        readable[own] = np.asarray(window.readable)[local]
+        unjudged[own] = 1 - np.asarray(window.judged)[local].mean((1, 2))
+        profiles[own] = fades.profile(seen[frames].level)[local]
+        if odds[local].max() > -_CLEAR:
+            outline = regions.outline(
+                evidence.blocks, evidence.expected, evidence.observed, _together(odds, interval)
+            )
+            maps[own] = 255 * view.onto_frame(np.asarray(outline)[local]) * expit(odds[local, None, None] + 1)
+
+    for frames, own in judge.spans(count):
+        window = judge.window(key, seen, clock, frames)
+        if np.any(window.readable):
+            conditions.append(np.asarray(window.condition)[np.asarray(window.readable)].mean(0))
+            graded |= bool(window.graded)
+            settle(window, frames, own, conditions[-1])
+        else:
+            waiting.append((frames, own))
+    if not conditions:
+        return Reading(seen.times, np.ones(count, np.float32), found=False)
+    for frames, own in waiting:
+        settle(judge.window(key, seen, clock, frames), frames, own, np.median(conditions, axis=0))
+
+    faded = fades.faded(profiles, whole < -_CLEAR)
+    whole[faded] = np.minimum(whole[faded], 0)
+    maps[(whole > _CLEAR) & (patch < 0)] = 255
+    unknown = faded & ~readable
+    score = np.array([one.mean() / 255 for one in maps], np.float32)
+    return Reading(
+        times=seen.times,
+        score=np.where(unknown, np.nan, score),
+        log_ratio=np.where(unknown, np.nan, np.maximum(patch, whole)),
+        found=True,
+        stamp=clock.stamp,
+        marked_times=clock.marked_times,
+        # Unmarked frames of another length move the clock too, but they are found as what they are.
+        cuts=tuple(float(seen.times[at]) for at in clock.jumps if not _inserted(whole, at)),
+        maps=maps,
+        notes=tuple(_notes(clock, graded, unknown.sum() * interval, float(unjudged.mean()))),
+    )
+
+
+def _together(odds: Float[np.ndarray, "frames"], interval: float) -> Float[np.ndarray, "frames frames"]:
+    apart = (np.arange(len(odds))[:, None] - np.arange(len(odds))) * interval
+    return (np.exp(-0.5 * (apart / _MAP_SECONDS) ** 2) * expit(odds + 1) * min(1, interval / 0.04)).astype(
+        np.float32
+    )
+
+
+def _inserted(whole: Float[np.ndarray, "frames"], at: int) -> Bool[np.ndarray, ""]:
+    return np.maximum(whole[max(0, at - 4) : at + 4], 0).clip(0, 10).sum() > 25
+
+
+def _notes(clock: Clock, graded: bool, faded_seconds: float, unjudged: float) -> Iterator[str]:
+    if graded:
+        yield "The picture's brightness or contrast was changed after marking."
+    if abs(clock.speed - 1) > 0.005:
+        yield f"The picture runs at {clock.speed:.2f} times the speed at which it was marked."
+    if faded_seconds:
+        yield f"{faded_seconds:.1f} s of picture is blank or faded too far to be checked."
+    if unjudged > 0.02:
+        yield f"{unjudged:.0%} of the picture was not checked: bars, a crop, or pure black or white after grading."

@@ -1,0 +1,198 @@
+"""Finds the stamp, and where each frame stood in the file as marked, with the key alone."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lava_jax.marks.interface import Stamp
+from lava_jax.marks.key import Key
+from lava_jax.marks.picture import code
+from lava_jax.marks.picture.code import CYCLE, GROUPS, TICK
+from lava_jax.marks.picture.correlate import Correlator
+from lava_jax.marks.picture.observe import Observations
+
+_CHUNK = 0.4  # seconds judged together
+_NOISE = 2.0  # a score below this says nothing about the clock
+_JUMP, _DRIFT = 6.0, 0.5  # what the clock pays to jump anywhere, and to slip by one tick
+_SLIP = 3  # the most ticks per chunk: a fifth faster or slower
+_SPELL = 8.0  # seconds from which one payload is decoded
+_ATTEMPTS = 3  # spells per run
+_SAME = 0.07  # seconds within which two clocks agree
+_UNMOVED = 0.012  # seconds; less is no trim, which takes whole frames
+
+
+@dataclass(frozen=True)
+class Run:
+    """Frames that follow one clock: marked time = `speed` × time + `shift`."""
+
+    start: int
+    stop: int
+    stamp: Stamp
+    speed: float
+    shift: float
+
+    def marked(self, times: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
+        return self.speed * times + self.shift
+
+
+class Clock(NamedTuple):
+    """Attributes:
+    gain: The step that was found, over the step at strength 1.
+    jumps: The frames that start a new run.
+    speed: That of the longest run.
+    """
+
+    stamp: Stamp
+    gain: float
+    marked_times: Float[np.ndarray, "frames"]
+    jumps: tuple[int, ...]
+    speed: float
+
+
+def synchronise(key: Key, seen: Observations) -> Clock | None:
+    """None unless a payload bears this key's tag."""
+    if not len(seen):
+        return None
+    times = seen.times
+    edges = np.unique(np.r_[np.searchsorted(times, np.arange(times[0], times[-1], _CHUNK)), 0, len(times)])
+    chunks = [slice(*pair) for pair in pairwise(edges.tolist())]
+    correlator = Correlator(seen.pattern)
+    samples = [chunks[i] for i in np.unique(np.linspace(0, len(chunks) - 1, 8).astype(int))]
+    gain, _ = correlator.best_gain(np.concatenate([seen[c.start : c.start + 1].values for c in samples]))
+    reader = _Reader(key, seen, correlator, gain)
+    runs = [run for part in _follow(reader, chunks) for run in reader.identify(*part)]
+    if not runs:
+        return None
+    votes: Counter[Stamp] = Counter()
+    for run in runs:
+        votes[run.stamp] += run.stop - run.start
+    stamp = votes.most_common(1)[0][0]
+    runs = [reader.refine(run) for run in _without_detours([r for r in runs if r.stamp == stamp], times)]
+    bounds = [0, *np.maximum.accumulate([reader.handover(*pair) for pair in pairwise(runs)]), len(times)]
+    spans = zip(runs, pairwise(map(int, bounds)), strict=True)
+    marked = np.concatenate([run.marked(times[start:stop]) for run, (start, stop) in spans])
+    jumps = tuple(sorted({int(frame) for frame in bounds} - {0, len(times)}))
+    return Clock(stamp, gain, marked, jumps, max(runs, key=lambda run: run.stop - run.start).speed)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    key: Key
+    seen: Observations
+    correlator: Correlator
+    gain: float
+
+    def clock_scores(self, chunk: slice) -> Float[np.ndarray, "cycle"]:
+        """For each tick at which the file's time 0 may lie."""
+        return self.correlator.clock(self.seen[chunk].values / self.gain, self.seen.times[chunk])
+
+    def identify(self, chunks: list[slice], lags: np.ndarray) -> Iterator[Run]:
+        """Turn a stretch of the clock's path into runs, if its payload can be read."""
+        centres = np.array([self.seen.times[chunk].mean() for chunk in chunks])
+        per_spell = round(_SPELL / _CHUNK)
+        for first in np.unique(np.linspace(0, max(0, len(chunks) - per_spell), _ATTEMPTS).astype(int)):
+            frames = slice(chunks[first].start, chunks[min(first + per_spell, len(chunks)) - 1].stop)
+            times = self.seen.times[frames]
+            ticks = times / TICK + np.interp(times, centres, lags)
+            for cycle, payload in self.correlator.payloads(self.seen[frames].values / self.gain, ticks):
+                if opened := code.unseal(self.key, payload):
+                    stamp, true_cycle = opened
+                    shifts = code.to_seconds(self.key, stamp, lags + (true_cycle - cycle) * CYCLE)
+                    for part in np.split(np.arange(len(chunks)), _small_steps(shifts)):
+                        line = _line(centres[part], shifts[part])
+                        yield Run(chunks[part[0]].start, chunks[part[-1]].stop, stamp, *line)
+                    return
+
+    def agreement(self, run: Run, frames: slice, nudges: np.ndarray) -> Float[np.ndarray, "nudges frames"]:
+        """How well each frame fits the run's clock, moved by each of `nudges` seconds."""
+        scores = self.correlator.symbols(self.seen[frames].values / self.gain)
+        marked = run.marked(self.seen.times[frames]) + nudges[:, None]
+        sent = code.symbols(self.key, run.stamp, code.to_ticks(self.key, run.stamp, marked.ravel()))
+        frame = np.arange(len(scores))[:, None]
+        return scores[frame, np.arange(GROUPS), sent.reshape(len(nudges), -1, GROUPS)].sum(-1)
+
+    def refine(self, run: Run) -> Run:
+        """Set the clock to the millisecond, now that every group's symbols are known."""
+        nudges = np.arange(-100, 101) / 1000
+        starts = np.unique(np.linspace(run.start, max(run.start, run.stop - 48), 4).astype(int))
+        fit = np.hstack([self.agreement(run, slice(s, min(s + 48, run.stop)), nudges) for s in starts]).mean(
+            1
+        )
+        shift = run.shift + float(nudges[fit >= fit.max() - 1e-4].mean())
+        # A starved codec passes a new symbol on late, which looks like a slow clock.
+        lag = _UNMOVED + 0.25 * max(0.0, 0.6 - fit.max() / self.correlator.carriers)
+        return replace(run, shift=0.0 if run.speed == 1 and -lag < shift < _UNMOVED else shift)
+
+    def handover(self, before: Run, after: Run) -> int:
+        """The frame from which `after` explains the picture better."""
+        frames = slice(max(before.start, after.start - 48), min(after.stop, after.start + 48))
+        old, new = (self.agreement(run, frames, np.zeros(1))[0] for run in (before, after))
+        return frames.start + int(np.argmax(np.r_[0, np.cumsum(old - new)]))
+
+
+def _follow(reader: _Reader, chunks: list[slice]) -> Iterator[tuple[list[slice], np.ndarray]]:
+    """The likeliest path of the clock (Viterbi), split where it jumps. Lags are in ticks, unwrapped."""
+    slips = np.array([0, *(sign * n for n in range(1, _SLIP + 1) for sign in (1, -1))])
+    total, choices, leaders = np.zeros(CYCLE, np.float32), [], []
+    for chunk in chunks:
+        leaders.append(int(total.argmax()))
+        options = [np.roll(total, slip) - np.float32(_DRIFT * abs(slip)) for slip in slips]
+        stacked = np.stack([*options, np.full_like(total, total.max() - _JUMP)])
+        choice = stacked.argmax(0).astype(np.uint8)
+        (kept,) = np.nonzero(choice < len(slips))  # most states are best reached by a jump
+        choices.append((kept.astype(np.int16), choice[kept]))
+        total = stacked.max(0) - total.max() + np.maximum(reader.clock_scores(chunk) - _NOISE, 0)
+    parts, lags, stop = [], [int(total.argmax())], len(chunks)
+    for index in reversed(range(len(chunks))):
+        kept, choice = choices[index]
+        slip = slips[choice[kept == lags[-1] % CYCLE]]
+        if index and len(slip):
+            lags.append(lags[-1] - int(slip[0]))
+        else:
+            parts.append((chunks[index:stop], np.array(lags[::-1]) + 0.5))
+            lags, stop = [leaders[index]], index
+    return reversed(parts)
+
+
+def _small_steps(shifts: Float[np.ndarray, "chunks"], side: int = 3) -> list[int]:
+    """Where the path slid over a cut of a few frames, as that cost less than a jump."""
+    if len(shifts) < 2 * side:
+        return []
+    levels = np.median(np.lib.stride_tricks.sliding_window_view(shifts, side), axis=1)
+    slips = np.diff(shifts)
+    drift = np.mean(slips) if np.mean(slips != 0) > 0.5 else 0  # a changed speed slips all the time
+    rises = abs(levels[side:] - levels[:-side] - side * drift)
+    steps = []
+    while rises.max() > _SAME:
+        at = int(np.argmax(rises + abs(slips[side - 1 :][: len(rises)]) / 100))
+        steps.append(at + side)
+        rises[max(0, at - side) : at + side + 1] = 0
+    return sorted(steps)
+
+
+def _line(times: Float[np.ndarray, "chunks"], shifts: Float[np.ndarray, "chunks"]) -> tuple[float, float]:
+    """Speed and shift. The speed is exactly 1 unless the clock clearly drifts."""
+    if np.ptp(np.quantile(shifts, [0.1, 0.9])) < 1.5 * TICK:
+        return 1.0, float(np.median(shifts))
+    slope, shift = np.polyfit(times, shifts, 1)
+    return 1 + float(slope), float(shift)
+
+
+def _without_detours(runs: list[Run], times: Float[np.ndarray, "frames"]) -> list[Run]:
+    """Drop what lies between two runs of one clock: that is replayed material, to be judged as absent."""
+    kept: list[Run] = []
+    for run in runs:
+        time = times[run.start]
+        same = [i for i, earlier in enumerate(kept) if abs(earlier.marked(time) - run.marked(time)) < _SAME]
+        if same:
+            earlier, kept = kept[same[0]], kept[: same[0]]
+            run = replace(
+                max(earlier, run, key=lambda r: r.stop - r.start), start=earlier.start, stop=run.stop
+            )
+        kept.append(run)
+    return kept

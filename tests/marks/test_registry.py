@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lava_jax.config import load_config
 from lava_jax.errors import LavaError
+from lava_jax.evaluation.settings import Evaluation
 from lava_jax.marks.bridge import BridgedPicture
-from lava_jax.marks.catalogue import BACKENDS
+from lava_jax.marks.catalogue import BACKENDS, parse
 from lava_jax.marks.registry import picture_mark, sound_mark
 
 
@@ -49,3 +51,13 @@ def test_every_extra_that_is_named_exists():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))
     named = {backend.extra for backend in BACKENDS if backend.modules}
     assert named <= set(project["project"]["optional-dependencies"])
+
+
+def test_the_external_table_names_the_papers_models_and_downloads_none():
+    config = load_config(Evaluation, Path(__file__).parents[2] / "configs/external.toml", ())
+    rows = [config.variant(name) for name in config.tables["external"].methods]
+    named = [parse(row.visual, "picture") for row in rows if row.visual]
+    named += [parse(row.audio, "sound") for row in rows if row.audio]
+    assert all(source.weights for _, source in named)
+    papers = {"editguard", "wavmark", "wam", "audioseal", "xception", "efficientnet"}
+    assert {backend.name for backend, _ in named} == papers

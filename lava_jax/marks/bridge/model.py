@@ -31,6 +31,7 @@ class Bridged:
     message: Bool[np.ndarray, "bits"] | None = field(default=None, repr=False)
     name: str = "the model"
     notes: tuple[str, ...] = ()
+    _told_passive: bool = field(default=False, init=False, repr=False)
 
     track: ClassVar[str]
     _range: ClassVar[tuple[float, float]]
@@ -53,9 +54,10 @@ class Bridged:
         return self.high_means == "forged" and self.embedder is None
 
     def _can_embed(self) -> bool:
-        if self.passive:
+        if self.passive and not self._told_passive:
             self._warn(f"{self.name} is a passive detector: the {self.track} is left unmarked")
-        elif self.embedder is None:
+            self._told_passive = True  # an evaluation embeds thousands of clips
+        if self.embedder is None and not self.passive:
             raise LavaError(f"{self.name} has no embedder, so it cannot mark the {self.track}")
         return not self.passive
 

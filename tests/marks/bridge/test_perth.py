@@ -13,6 +13,7 @@ from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.bridge import BridgedSound
 from lava_jax.media import read_clip, write_clip
+from lava_jax.pipeline.selfcheck import self_check
 
 BINS = 128  # it marks below 2 kHz
 
@@ -63,6 +64,7 @@ def spliced(clip, other, start, end):
     return replace(clip, sound=sound)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not keep the picture")
 def test_a_replaced_span_of_real_speech_is_found(perth, shared_media, key, tmp_path):
     lava.embed(shared_media / "clips/grid_bbaf2n.mpg", tmp_path / "marked.wav", key=key, audio=perth)
     marked = read_clip(tmp_path / "marked.wav")
@@ -78,6 +80,11 @@ def test_a_replaced_span_of_real_speech_is_found(perth, shared_media, key, tmp_p
     assert lava.detect(tmp_path / "marked.wav", key=key, audio=perth).verdict == "authentic"
     write_clip(replace(marked, sound=other.sound), tmp_path / "unmarked.wav")
     assert lava.detect(tmp_path / "unmarked.wav", key=key, audio=perth).verdict == "unverifiable"
+
+
+def test_it_passes_the_self_check(perth):
+    checks = list(self_check(perth, "sound"))
+    assert all(check.passed for check in checks), checks
 
 
 @pytest.mark.parametrize("gain", [1, 0], ids=["unmarked", "muted"])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lava_jax.fusion.default.layers import Perceptron, neighbours, signed_log
+from lava_jax.fusion.paper.windows import correlate
 
 OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
 """The candidate offsets in seconds: every 10 ms, to just beyond ±3 s."""
@@ -70,16 +71,11 @@ def _signals(track: Track) -> Float[Array, "6 frames"]:
     return jnp.stack([jax.nn.relu(change), jax.nn.relu(-change), slope, span, edges, track.known])
 
 
-def correlate(visual: Float[Array, "n frames"], audio: Float[Array, "n frames"]) -> Float[Array, "n lags"]:
-    """Σ visual[t] · audio[t + lag] for every lag; negative lags count from the end."""
-    size = 2 * visual.shape[-1]
-    return jnp.fft.irfft(jnp.fft.rfft(visual, size).conj() * jnp.fft.rfft(audio, size), size)
-
-
 def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
     picture, sound = _signals(visual), _signals(audio)
     # Each signal with its like, then spans and edges with the frames that the other track can see.
-    by_lag = correlate(picture[np.r_[0, 1, 2, 3, 3, 5, 4, 5]], sound[np.r_[0, 1, 2, 3, 5, 3, 5, 4]]).T
+    pairs = picture[np.r_[0, 1, 2, 3, 3, 5, 4, 5]], sound[np.r_[0, 1, 2, 3, 5, 3, 5, 4]]
+    by_lag = correlate(*pairs, 2 * len(visual.where)).T
     lag = OFFSETS * fps
     taps = jnp.floor(lag).astype(int)[:, None] + TAPS
     nearby = jnp.where((jnp.abs(taps) < len(visual.where))[..., None], by_lag[taps % len(by_lag)], 0.0)

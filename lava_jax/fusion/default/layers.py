@@ -49,7 +49,7 @@ def convolve(
     """Residual three-tap dilated convolutions. Padding looks like the end of the clip."""
     for layer, reach in zip(layers, reaches, strict=True):
         x = jnp.where(where[:, None], x, 0.0)
-        x = x + jax.nn.silu(layer(jnp.concatenate([x, *neighbours(x, reach)], axis=-1)))
+        x = x + jax.nn.relu(layer(jnp.concatenate([x, *neighbours(x, reach)], axis=-1)))
     return x
 
 

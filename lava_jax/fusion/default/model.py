@@ -1,6 +1,7 @@
 """The default fusion's stages, composed."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lava_jax.fusion.compiling import quick_jit
 from lava_jax.fusion.default.aligner import OFFSETS, Aligner, Track, decide
 from lava_jax.fusion.default.chain import LogOdds, probability, smooth
 from lava_jax.fusion.default.gate import Gate
@@ -74,7 +76,8 @@ class DefaultFusion(NamedTuple):
             return self.explain(evidence).finding
         frames = evidence.where.shape[-1]
         raw = any(_needs_reading(channel) for channel in (evidence.visual, evidence.audio))
-        finding = _find(self, _padded(evidence), read=raw, align=bool(np.isnan(evidence.offset).any()))
+        with jax.core.eval_context():  # constants inside a caller's jit are worked out at once
+            finding = _finder(raw, bool(np.isnan(evidence.offset).any()))(self, _padded(evidence))
         per_frame = (jax.device_put(np.asarray(values)[..., :frames]) for values in finding[:4])
         return Finding(*per_frame, *finding[4:])
 
@@ -154,9 +157,9 @@ def _move_back(
     return 8 * jnp.sinh((share * jnp.arcsinh(log_ratio[source] / 8)).sum(0)), share.sum(0) >= 0.5
 
 
-@jax.jit(static_argnames=("read", "align"))
-def _find(fusion: DefaultFusion, evidence: Evidence, *, read: bool, align: bool) -> Finding:
-    return fusion.explain(evidence, read=read, align=align).finding
+@cache
+def _finder(read: bool, align: bool) -> Callable[[DefaultFusion, Evidence], Finding]:
+    return quick_jit(lambda fusion, evidence: fusion.explain(evidence, read=read, align=align).finding)
 
 
 def _needs_reading(channel: Channel) -> bool:

@@ -27,7 +27,8 @@ def spatiotemporal(
     strip = min(2.4, 0.4 + 10 / _SHOWN * np.divide(*next(iter(frames.values())).shape[:2])) if frames else 0
     figure = Figure(figsize=(10, 2.8 + strip), layout="constrained")
     if frames:
-        top, bottom = figure.subfigures(2, height_ratios=[strip, 2.8])
+        grid = figure.add_gridspec(2, height_ratios=[strip, 2.8])
+        top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
         for axes, (index, rgb) in zip(
             top.subplots(1, len(frames), squeeze=False)[0], frames.items(), strict=True
         ):
@@ -80,8 +81,17 @@ def _draw_traces(axes: Axes, report: Report, truth: Iterable[tuple[float, float]
     traces = report.visual_probability, report.audio_probability, report.probability
     for (name, (colour, style)), trace in zip(_TRACES.items(), traces, strict=True):
         if not np.isnan(trace).all():
-            look = {"lw": 3.5, "alpha": 0.55, "zorder": 1.5} if name == "fused" else {"lw": 1.6}
-            axes.step(edges, np.append(trace, trace[-1]), style, where="post", c=colour, label=name, **look)
+            width, alpha = (3.5, 0.5) if name == "fused" else (1.6, 1.0)
+            axes.step(
+                edges,
+                np.append(trace, trace[-1]),
+                style,
+                where="post",
+                c=colour,
+                label=name,
+                lw=width,
+                alpha=alpha,
+            )
     if spans := [(start, end - start) for start, end in truth]:
         axes.broken_barh(spans, (0, 1), color="0.87", label="truth")
     if found := [(segment.start, segment.end - segment.start) for segment in report.segments]:

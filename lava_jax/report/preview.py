@@ -9,7 +9,10 @@ from fractions import Fraction
 import av
 import numpy as np
 
-from lava_jax.media import Frame, Media, PictureTrack, SoundTrack, encode, pixels
+from lava_jax.media import Frame, Media, PictureTrack, SoundTrack, pixels
+from lava_jax.media.encode import packet_time
+from lava_jax.media.encode_picture import add_picture, picture_packets
+from lava_jax.media.encode_sound import add_sound, sound_packets
 from lava_jax.media.tracks import Block, Span
 from lava_jax.progress import progress
 from lava_jax.report.model import Report
@@ -63,16 +66,14 @@ def make_preview(media: Media, report: Report) -> Preview:
             height, width = display_size(media.pictures[0], _LONG_SIDE)
             blank = _image(np.zeros((height, width, 3), np.uint8))
             timing = Fraction(_MAX_FPS), Fraction(1, 3000)
-            picture = encode.add_picture(output, ["libx264"], blank, *timing, options=_PICTURE)
+            picture = add_picture(output, ["libx264"], blank, *timing, options=_PICTURE)
             frames = _chosen(media.pictures[0], report, spans)
-            streams.append(
-                encode.picture_packets(picture, ((f.time, _image(f.rgb(height, width))) for f in frames))
-            )
+            streams.append(picture_packets(picture, ((f.time, _image(f.rgb(height, width))) for f in frames)))
         if media.sounds:
-            sound = encode.add_sound(output, ["aac"], _RATE, av.AudioLayout("mono"), bit_rate=40_000)
+            sound = add_sound(output, ["aac"], _RATE, av.AudioLayout("mono"), bit_rate=40_000)
             end = spans[-1][1] if media.pictures else report.duration
-            streams.append(encode.sound_packets(sound, _audible(media.sounds[0], spans, end), 0.0))
-        for packet in heapq.merge(*streams, key=encode.packet_time):
+            streams.append(sound_packets(sound, _audible(media.sounds[0], spans, end), 0.0))
+        for packet in heapq.merge(*streams, key=packet_time):
             output.mux(packet)
     return Preview(buffer.getvalue(), width, height, spans, report.duration > FULL_SECONDS)
 

@@ -47,8 +47,8 @@ def headline(report: Report) -> str:
         return f"It was changed after marking, in {count} place{'s' * (count != 1)}."
     if report.verdict == "unverifiable":
         return "No mark was found. This is no claim of forgery."
-    for name, track in [("picture", report.visual), ("sound", report.audio)]:
-        if track.status == "lost":
+    for name, status in [("picture", report.visual.status), ("sound", report.audio.status)]:
+        if status == "lost":
             return f"The {name} could not be confirmed. No change was found in the rest."
     return "Part of it is missing or could not be confirmed. No change was found in the rest."
 

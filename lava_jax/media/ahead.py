@@ -1,6 +1,7 @@
 """Overlap one stage of a stream with the next."""
 
 import queue
+import sys
 import threading
 from collections.abc import Generator, Iterable
 from typing import Any, TypeVar
@@ -41,5 +42,6 @@ def ahead(items: Iterable[T], depth: int = 4) -> Generator[T, None, None]:
     finally:
         stop.set()
         room.release()
-        if thread is not threading.current_thread():  # the garbage collector may run anywhere
+        # The garbage collector may close this in any thread, or as the interpreter ends.
+        if thread is not threading.current_thread() and not sys.is_finalizing():
             thread.join()

@@ -1,5 +1,6 @@
 """Decode one stream of a file onto an unbroken clock, noting what could not be read."""
 
+from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -38,7 +39,7 @@ def packets(container: InputContainer, *streams: av.stream.Stream) -> Iterator[a
 
 
 def clock_may_reset(container: InputContainer) -> bool:
-    return bool(container.format.flags & Flags.ts_discont.value)
+    return bool(Flags(container.format.flags) & Flags.ts_discont)
 
 
 def counts_frames(container: InputContainer) -> bool:
@@ -62,19 +63,31 @@ def _decoded(container: InputContainer, index: int, threads: int) -> Iterator[av
         codec.options["err_detect"] += "+explode"  # else a failed checksum is only logged
     # A recording that joins a stream midway starts with packets that no one can decode.
     joining = clock_may_reset(container)
+    sent: deque[int] = deque(maxlen=8)
+    shown = None
     for packet in chain(packets(container, stream), [av.Packet()]):
         if packet is None:
             yield None
             continue
         try:
             frames = codec.decode(packet if packet.size else None)  # type: ignore[attr-defined]
-        except av.FFmpegError:
+        except av.FFmpegError as error:
+            if isinstance(error, BlockingIOError):  # after an error PyAV leaves frames inside, which jam it
+                codec.flush_buffers()
             frames = [None]
+        if packet.pts is not None and not packet.is_discard:
+            sent.append(packet.pts)
+        shown = next((frame.pts for frame in reversed(frames) if frame), shown)
         joining = joining and not any(frames)
         if not joining:
             yield from frames
             if packet.is_corrupt:
                 yield None
+    # PyAV keeps quiet about an error among the last frames, and drops those after it.
+    if isinstance(stream, av.VideoStream) and sent and shown is not None and not counts_frames(container):
+        unseen = (max(sent) - shown) * (stream.time_base or 0) * frame_rate(stream)
+        if unseen > 0.75:  # the second field of a frame may have a packet of its own
+            yield None
 
 
 def images(

@@ -121,7 +121,7 @@ def picture_packets(
     """Encode each image at its time in seconds after `start`. None is dropped, however coarse the clock."""
     codec, clock = stream.codec_context, stream.time_base
     assert clock and codec.time_base
-    tick, last = codec.time_base, -1
+    tick, last = codec.time_base, -(2**62)
     durations: dict[int | None, int] = {}
 
     def encoded(image: av.VideoFrame | None) -> Iterator[av.Packet]:

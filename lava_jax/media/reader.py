@@ -67,12 +67,12 @@ def open_media(path: PathLike) -> Media:
             raise LavaError(f"{path} cannot be decoded: it is damaged, encrypted or refers to other files")
         origin = min(heads.values(), key=lambda head: isinstance(head[1], av.AudioFrame))[0]
         tracks: dict[int, PictureTrack | SoundTrack] = {}
-        for index, (_, first) in heads.items():
+        for index, (start, first) in heads.items():
             stream = container.streams[index]
             if isinstance(first, av.AudioFrame):
                 tracks[index] = _sound_track(path, index, first, origin)
             elif isinstance(stream, av.VideoStream):
-                tracks[index] = _picture_track(path, stream, first, origin)
+                tracks[index] = _picture_track(path, stream, first, start, origin)
         undecodable = [
             f"stream {stream.index} ({'picture' if stream.type == 'video' else 'sound'})"
             for stream in streams
@@ -120,24 +120,30 @@ def _head(path: Path, stream: av.stream.Stream) -> tuple[float, av.VideoFrame | 
         return next(((frame.time or 0.0, frame) for frame in frames), None)
 
 
-def _picture_track(path: Path, stream: av.VideoStream, first: av.VideoFrame, origin: float) -> PictureTrack:
+def _picture_track(
+    path: Path, stream: av.VideoStream, first: av.VideoFrame, start: float, origin: float
+) -> PictureTrack:
     index, like, (turns, mirrored) = stream.index, pixels.planar_yuv(first), orientation(first)
 
     def frames() -> Iterator[Frame]:
-        log, was_even = decode.Log(), True
+        log, was_even, image = decode.Log(), True, None
         for time, decoded in decode.images(path, index, log):
             image = pixels.conform(planar := pixels.planar_yuv(decoded), like)
             if was_even and image is not planar:
                 log.switches.append(time)
             was_even = image is planar
             yield Frame.from_image(image, round(time - origin, 9), turns, mirrored)
+        if image is None:
+            raise LavaError(f"the picture of {path} is too damaged to decode")
         _publish(log, track, origin)
 
     height, width = first.height, first.width
     aspect = width * float(stream.sample_aspect_ratio or 1) / height
     if turns % 2:
         height, width, aspect = width, height, 1 / aspect
-    track = PictureTrack(lambda: ahead(frames()), height, width, aspect, decode.frame_rate(stream))
+    track = PictureTrack(
+        lambda: ahead(frames()), height, width, aspect, decode.frame_rate(stream), start - origin
+    )
     return track
 
 

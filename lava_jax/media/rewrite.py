@@ -92,7 +92,7 @@ def _origin(
     container: Container,
 ) -> float:
     """The timestamp to store for time 0: the source's own, unless a track would then start below 0."""
-    starts = [track.start if isinstance(track, SoundTrack) else 0.0 for track in tracks.values()]
+    starts = [track.start for track in tracks.values()]
     # A broadcast's clock shows the time of day, which other containers would play as a long wait.
     foreign_clock = decode.clock_may_reset(source) and container.muxer not in ("mpegts", "vob", "ogg", "ogv")
     if not container.timed:

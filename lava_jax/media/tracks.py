@@ -24,6 +24,7 @@ class PictureTrack:
         height: Of the upright picture, in pixels; `width` likewise.
         aspect: Its width over its height as displayed, pixel aspect included.
         fps: The nominal rate. Only `Frame.time` says when a frame is shown.
+        start: The time of the first frame: 0, except in a file's further picture tracks.
         damage: The stretches that the latest pass could not decode.
         switches: When the file left its first size or format. Those frames are converted back to it.
     """
@@ -33,6 +34,7 @@ class PictureTrack:
     width: int
     aspect: float
     fps: float
+    start: float = 0.0
     damage: list[Span] = field(default_factory=list)
     switches: list[float] = field(default_factory=list)
 

@@ -231,6 +231,7 @@ KINDS = {
     "cover.mp4": [picture(), sound(), cover],
     "subtitles.mkv": [picture(), sound("ac3", 32000), subtitles],
     "two_of_each.mp4": [picture(), sound(), picture(size=(32, 32)), sound(rate=8000, layout="mono")],
+    "second_picture_first.mkv": [picture(ticks=range(10, 35)), picture()],
     "broadcast.ts": [picture("mpeg2video", ticks=range(50, 75)), sound("mp2", start=2)],
     "seven_one.flac": [sound("flac", layout="7.1")],
     "cover.mp3": [sound("libmp3lame"), cover],
@@ -283,6 +284,23 @@ def test_chapters_tags_and_subtitles_cross_containers(lava, tmp_path):
         assert [chapter["metadata"]["title"] for chapter in file.chapters()] == ["One"]
         (packet,) = (packet for packet in file.demux(subtitles=0) if packet.size)
         assert (bytes(packet).decode(), packet.pts, packet.duration) == ("Grüße", 200, 400)
+
+
+def test_closed_captions_stay_with_their_frames(lava, tmp_path):
+    def captioned(output):
+        packets = picture("mpeg2video")(output)
+        stream = next(packets)
+        yield stream
+        for old in packets:
+            head, first_slice, rest = bytes(old).partition(b"\0\0\1\1")
+            caption = b"\0\0\1\xb2GA94\x03\x41\xff\xfcA" + bytes([65 + old.pts]) + b"\xff"
+            new = av.Packet(head + caption + first_slice + rest)
+            new.stream, new.pts, new.dts, new.time_base = stream, old.pts, old.dts, old.time_base
+            yield new
+
+    marked = lava.embed(make(tmp_path / "a.mkv", captioned), tmp_path / "b.mp4")
+    captions = [side_data(frame.image)["A53_CC"] for frame in open_media(marked).pictures[0]]
+    assert captions == [b"\xfcA" + bytes([65 + n]) for n in range(25)]
 
 
 @pytest.mark.parametrize(
@@ -459,6 +477,25 @@ def test_nothing_but_the_named_file_is_opened(tmp_path):
                     open_media(tmp_path / name)
         server.shutdown()
     assert requests == []
+
+
+def test_a_movie_that_refers_to_another_file_is_refused(tmp_path):
+    """An alias record that names the file beside it, in place of "in this file"."""
+    data = make(tmp_path / "real.mov", picture()).read_bytes()
+    alias = bytes(50) + b"\x08real.mov".ljust(80, b"\0") + b"\0\1\0\1" + bytes(16)
+    alias += b"\0\2\0\x0a/:real.mov\xff\xff\0\0"
+    at = data.index(b"dref") + 12
+    linked = bytearray(
+        data[:at] + (12 + len(alias)).to_bytes(4) + b"alis" + bytes(4) + alias + data[at + 12 :]
+    )
+    for box in (b"moov", b"trak", b"mdia", b"minf", b"dinf", b"dref"):
+        size = data.rindex(box, 0, at) - 4
+        linked[size : size + 4] = (int.from_bytes(data[size : size + 4]) + len(alias)).to_bytes(4)
+    (tmp_path / "link.mov").write_bytes(linked)
+    with av.open(tmp_path / "link.mov", options={"enable_drefs": "1"}) as followed:
+        assert len(list(followed.decode())) == 25
+    with pytest.raises(LavaError, match="refers to other files"):
+        open_media(tmp_path / "link.mov")
 
 
 @pytest.mark.parametrize("name", ["concat:a.mp4", "take %03d.mp4", "-é\n.MP4", os.fsdecode(b"\xff.mp4")])

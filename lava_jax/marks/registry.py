@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import io
 import threading
 from contextlib import redirect_stdout
 from importlib import import_module
@@ -37,8 +37,8 @@ def _load(spec: str, track: Track, key: Key) -> Any:
     if not backend.weights:
         return getattr(import_module(module), function)(key)
     origin = source.weights or f"the network (offline, give {backend.name}:PATH for {backend.weights})"
-    # Loaders print, and the standard output belongs to the reports.
-    with _LOADING, blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(sys.stderr):
+    # Loaders chatter, and the standard output belongs to the reports.
+    with _LOADING, blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(io.StringIO()):
         return getattr(import_module(module), function)(source, key)
 
 

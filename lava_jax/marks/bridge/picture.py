@@ -69,7 +69,7 @@ class BridgedPicture(Bridged):
         return Reading(np.array(times), np.array(scores, np.float32), found=found, maps=stacked, notes=notes)
 
     def _check_upright(self, map_shape: tuple[int, ...], frame_shape: tuple[int, ...]) -> None:
-        if np.subtract(*map_shape) * np.subtract(*frame_shape) < 0:
+        if (map_shape[0] - map_shape[1]) * (frame_shape[0] - frame_shape[1]) < 0:
             raise LavaError(
                 f"the detector of {self.name} gave a map of {map_shape} for a picture of {frame_shape}; "
                 "a map is (height, width), and channels come before both"

@@ -1,6 +1,8 @@
 """Pure, differentiable fusion of picture and sound evidence."""
 
+from lava_jax.fusion.default import OFFSETS, DefaultFusion, Levels, Track
 from lava_jax.fusion.finding import Finding, Fusion
+from lava_jax.fusion.load import load_fusion
 from lava_jax.fusion.paper.frames import audio_scores, resample, stretch_factor, visual_scores
 from lava_jax.fusion.paper.localise import attribute, close_maps
 from lava_jax.fusion.paper.method import PaperFusion
@@ -11,13 +13,17 @@ from lava_jax.fusion.paper.temperature import fit_temperature
 from lava_jax.scores.evidence import Channel, Evidence
 
 __all__ = [
+    "OFFSETS",
     "Channel",
+    "DefaultFusion",
     "Evidence",
     "Finding",
     "Fused",
     "Fusion",
+    "Levels",
     "PaperFusion",
     "Params",
+    "Track",
     "attribute",
     "audio_scores",
     "calibrate",
@@ -26,6 +32,7 @@ __all__ = [
     "cross_correlation_offset",
     "fit_temperature",
     "fuse",
+    "load_fusion",
     "oracle_offset",
     "reliability_gate",
     "resample",

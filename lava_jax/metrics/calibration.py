@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from lava_jax.metrics.sums import flatten, mean, ratio
 
 _LEAST_PROBABILITY = 1e-7  # about float32's step below 1; it bounds a frame's loss at 16.1
+_BLOCK = 256
 
 
 class Reliability(NamedTuple):
@@ -28,9 +29,16 @@ def reliability(
 ) -> Reliability:
     """Sum into equal bins of the tamper probability; the last includes 1."""
     probability, positive, negative = flatten(probability, labels, where)
-    edges = np.r_[-np.inf, np.arange(1, bins) / bins, np.inf].astype(probability.dtype)[:, None]
-    inside = (probability >= edges[:-1]) & (probability < edges[1:]) & (positive | negative)
-    return Reliability(inside.sum(-1), (inside & positive).sum(-1), jnp.where(inside, probability, 0).sum(-1))
+    index = sum(probability >= edge / bins for edge in range(1, bins))
+    # Summing by blocks first keeps float32 accurate over millions of frames.
+    block, blocks = jnp.arange(len(probability)) // _BLOCK, -(-len(probability) // _BLOCK)
+
+    def total(values: Array) -> Array:
+        return (
+            jax.ops.segment_sum(values + 0, block * bins + index, blocks * bins).reshape(blocks, bins).sum(0)
+        )
+
+    return Reliability(total(positive | negative), total(positive), total(probability))
 
 
 def ece(

@@ -1,10 +1,11 @@
 """The paper's two ways to choose the offset. Offsets are in seconds, positive when the sound is late."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -28,16 +29,17 @@ def oracle_offset(
     bank: Sequence[float] = OFFSET_BANK,
 ) -> Float[Array, "*clips"]:
     """The offset of the bank at which the paper's fused score has the best AP. It reads the labels."""
-
-    def combine(visual: Array, audio: Array) -> Array:
-        fused = fuse(params, visual, audio)
-        return masked(fused.score, fused.known)
-
-    return best_of_bank(combine, visual, audio, labels, fps, where=where, bank=bank)
+    return best_of_bank(Partial(_fused_score, params), visual, audio, labels, fps, where=where, bank=bank)
 
 
+def _fused_score(params: Params, visual: Array, audio: Array) -> Array:
+    fused = fuse(params, visual, audio)
+    return masked(fused.score, fused.known)
+
+
+@jax.jit
 def best_of_bank(
-    combine: Callable[[Array, Array], Array],
+    combine: Partial,
     visual: ArrayLike,
     audio: ArrayLike,
     labels: ArrayLike,
@@ -64,7 +66,7 @@ def cross_correlation_offset(
     two unrelated edits together, and follows noise where there is no edit.
     """
     visual, audio = (_unit_deviation(masked(scores, where)) for scores in (visual, audio))
-    lags = circular_lags(visual.shape[-1])
+    lags = jnp.asarray(circular_lags(visual.shape[-1]))
     rate = jnp.asarray(fps, visual.dtype)
     allowed = jnp.abs(lags) <= jnp.round(reach * rate)[..., None]
     return _best(lags, jnp.where(allowed, correlate(visual, audio, len(lags)), jnp.nan)) / rate

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from lava_jax.fusion.paper.blocks import in_blocks
 from lava_jax.fusion.paper.stages import (
     UNDECIDED,
     calibrate,
@@ -89,14 +90,20 @@ def _fuse(
     offset: ArrayLike | None,
     sharpness: Sharpness,
 ) -> Fused:
-    visual, audio = masked(visual, where), masked(audio, where)
+    visual, audio = jnp.broadcast_arrays(masked(visual, where), masked(audio, where))
     if offset is not None:
         audio = shift(audio, offset, where=where, sharpness=sharpness)
+    aligned = partial(_fuse_aligned, params, sharpness)
+    shared_settings = audio.shape == visual.shape and all(jnp.ndim(each) == 0 for each in params)
+    return in_blocks(aligned, visual, audio) if shared_settings else aligned(visual, audio)
+
+
+def _fuse_aligned(params: Params, sharpness: Sharpness, visual: Array, audio: Array) -> Fused:
     weight = partial(confidence, window=params.window, sharpness=sharpness)
-    both, has_either = split_missing(weighted_mean(visual, audio, weight(visual), weight(audio)), UNDECIDED)
+    both, _ = split_missing(weighted_mean(visual, audio, weight(visual), weight(audio)), UNDECIDED)
     sound_alone, has_sound = split_missing(audio, UNDECIDED)
     gate = reliability_gate(visual, params.tau, sharpness=sharpness)
     dropped = gate[..., None]
     score = dropped * sound_alone + (1 - dropped) * both
-    known = jnp.where(dropped > 0.5, has_sound, has_either)
+    known = has_sound | (~jnp.isnan(visual) & (dropped <= 0.5))
     return Fused(calibrate(score, params.temperature), score, gate, known)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from lava_jax.fusion.paper.windows import Sharpness, box_mean, interpolate, step
+from lava_jax.fusion.paper.windows import Sharpness, interpolate, local_variance, step
 
 UNDECIDED = 0.5  # stands in for a masked frame's score: finite, and evidence for neither side
 _SCORE_FLOOR = 1e-6
@@ -31,8 +31,11 @@ def split_missing(scores: Array, fill: ArrayLike = 0.0) -> tuple[Array, Array]:
 
 def masked_mean(scores: Array) -> Float[Array, "*clips"]:
     """The mean over the frames that have a score; 0 if none has."""
-    scores, present = split_missing(scores)
-    return scores.sum(-1) / jnp.maximum(present.sum(-1, dtype=scores.dtype), 1)
+    return split_missing(scores)[0].sum(-1) / jnp.maximum(_frames_seen(scores), 1)
+
+
+def _frames_seen(scores: Array) -> Array:
+    return (~jnp.isnan(scores)).sum(-1, dtype=scores.dtype)
 
 
 def reliability_gate(
@@ -41,11 +44,12 @@ def reliability_gate(
     """g = 1[mean visual score > τ]: whether the picture's mark has failed as a whole."""
     visual = masked(visual, where)
     tau = jnp.asarray(tau, visual.dtype)
-    excess = masked_mean(visual - tau[..., None])
+    seen = _frames_seen(visual)
+    excess = jnp.where(jnp.isnan(visual), 0, visual - tau[..., None]).sum(-1) / jnp.maximum(seen, 1)
     # Relative to the two levels, so that the soft gate has a slope at any τ and never saturates.
     margin = excess / (jnp.abs(excess + tau) + jnp.abs(tau) + 0.01)
     rounding = 4 * jnp.finfo(visual.dtype).eps  # a mean that equals τ must not pass by summation error
-    return step(_GATE_SLOPE * (margin - rounding), sharpness) * ~jnp.isnan(visual).all(-1)
+    return step(_GATE_SLOPE * (margin - rounding), sharpness) * (seen > 0)
 
 
 def shift(
@@ -57,8 +61,7 @@ def shift(
     length = scores.shape[-1]
     whole = jnp.round(frames)
     if sharpness is not None:
-        values, present = split_missing(scores)
-        scores = jnp.where(present, interpolate(values, present, frames - whole, sharpness), jnp.nan)
+        scores = masked(interpolate(scores, frames - whole, sharpness), ~jnp.isnan(scores))
     source = jnp.arange(length) + jnp.clip(whole, -length, length).astype(int)[..., None]
     scores, source = jnp.broadcast_arrays(scores, source)
     return masked(jnp.take_along_axis(scores, source, -1, mode="fill", wrap_negative_indices=False), where)
@@ -71,10 +74,8 @@ def confidence(
 
     The window skips missing frames, and their own confidence is 0.
     """
-    scores, present = split_missing(masked(scores, where))
-    # 1 − 4σ² = mean(4s(1 − s)) + mean(2s − 1)², in which nothing cancels.
-    doubt, side = box_mean((4 * scores * (1 - scores), 2 * scores - 1), present, window, sharpness)
-    return jnp.where(present, jnp.maximum(doubt + side**2, 0), 0)
+    scores = masked(scores, where)
+    return jnp.where(jnp.isnan(scores), 0, jnp.maximum(1 - 4 * local_variance(scores, window, sharpness), 0))
 
 
 def weighted_mean(

@@ -1,7 +1,7 @@
 """The step and the windows: all that differs between the exact pipeline and the soft one.
 
 A `sharpness` of None gives the exact form. A positive number gives a smooth one, which tends to the
-exact form as the number grows.
+exact form as the number grows. Windows skip NaN, and are cut short at the clip's ends.
 """
 
 from collections.abc import Callable
@@ -9,15 +9,17 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 Sharpness = ArrayLike | None
 Kernel = Callable[[Float[Array, "lags"]], Float[Array, "*clips lags"]]
+Moments = tuple[Array, ...]  # Σ w, Σ w·s and Σ w·s² over each frame's window
 
 _SLOPE = 4.0  # per frame: at sharpness 1, a window's edge is about one frame wide
 _TAIL = 4.0  # frames past the edge, at sharpness 1, where the weight has fallen below 1e-6
-_DIRECT_REACHES = (3, 10)  # wider windows go through the FFT
+_NARROW, _MEDIUM = 3, 16  # reaches in frames, each with its own way to sum; wider ones go through the FFT
 
 
 def step(x: Array, sharpness: Sharpness = None) -> Array:
@@ -25,11 +27,9 @@ def step(x: Array, sharpness: Sharpness = None) -> Array:
     return (x > 0).astype(x.dtype) if sharpness is None else jax.nn.sigmoid(x * sharpness)
 
 
-def box_mean(
-    values: tuple[Array, ...], present: Array, half_width: ArrayLike, sharpness: Sharpness = None
-) -> tuple[Array, ...]:
-    """The mean of each of `values` over the present frames at most `half_width` frames away."""
-    edge = jnp.maximum(jnp.asarray(half_width, values[0].dtype), 0)[..., None]
+def local_variance(scores: Array, half_width: ArrayLike, sharpness: Sharpness = None) -> Array:
+    """The population variance of the scores at most `half_width` frames from each frame."""
+    edge = jnp.maximum(jnp.asarray(half_width, scores.dtype), 0)[..., None]
     if sharpness is not None:
         # The edge starts midway between two frames and closes in more slowly than it steepens, so the
         # limit keeps the frame at exactly `half_width`.
@@ -38,55 +38,89 @@ def box_mean(
     def kernel(lags: Array) -> Array:
         return 1 - step(_SLOPE * (jnp.abs(lags) - edge), sharpness)
 
-    return _weighted_means(values, present, kernel, edge if sharpness is None else edge + _TAIL / sharpness)
+    def variance(count: Array, total: Array, squares: Array) -> Array:
+        return (count * squares - total**2) / jnp.maximum(count, 0.25) ** 2
+
+    return _over_windows(variance, scores, kernel, edge, sharpness)
 
 
-def interpolate(values: Array, present: Array, fraction: Array, sharpness: ArrayLike) -> Array:
-    """`values` read `fraction` of a frame ahead, smoothly; it tends to the nearest frame."""
+def interpolate(scores: Array, fraction: Array, sharpness: ArrayLike) -> Array:
+    """The scores read up to half a frame ahead or behind, smoothly; it tends to the nearest frame."""
 
     def kernel(lags: Array) -> Array:
         distance = lags - fraction[..., None]
         return step(_SLOPE * (distance + 0.5), sharpness) - step(_SLOPE * (distance - 0.5), sharpness)
 
-    return _weighted_means((values,), present, kernel, jnp.asarray(1 + _TAIL / sharpness))[0]
+    def mean(count: Array, total: Array, squares: Array) -> Array:
+        return total / jnp.where(jnp.isnan(scores), 1, count)
+
+    return _over_windows(mean, scores, kernel, jnp.ones(()), sharpness)
 
 
-def _weighted_means(
-    values: tuple[Array, ...], present: Array, kernel: Kernel, reach: Array
-) -> tuple[Array, ...]:
-    """Σ kernel(k) · values[t + k] / Σ kernel(k) over present frames; the kernel is 0 beyond `reach`.
+def _over_windows(
+    statistic: Callable[..., Array], scores: Array, kernel: Kernel, edge: Array, sharpness: Sharpness
+) -> Array:
+    """A statistic of each window's moments, for a kernel that ends at ±`edge`, which may be traced.
 
-    Running sums would serve any reach, but in float32 they lose the variance within minutes of video.
+    Running sums would serve any width, but in float32 they lose the variance within minutes of video.
     """
-
-    def means(window_sum: Callable[[Array, Kernel], Array]) -> tuple[Array, ...]:
-        total = window_sum(present.astype(values[0].dtype), kernel)
-        total = jnp.where(present, total, 1)
-        return tuple(window_sum(jnp.where(present, each, 0), kernel) / total for each in values)
-
-    sums = [*(partial(_direct_sum, reach=reach) for reach in _DIRECT_REACHES), _fourier_sum]
+    ways = [(_NARROW, _shifted_moments)] if sharpness is None else []  # a soft tail is never that narrow
+    ways += [(_MEDIUM, _banded_moments), (np.iinfo(np.int32).max, _fourier_moments)]
+    reach = edge if sharpness is None else edge + _TAIL / sharpness
     widest = _largest(jnp.floor(jax.lax.stop_gradient(reach)))
-    choice = jnp.sum(widest > jnp.array(_DIRECT_REACHES))
-    return jax.lax.switch(choice, [partial(means, window_sum) for window_sum in sums])
+    choice = jnp.sum(widest > jnp.array([limit for limit, _ in ways]))
+
+    def branch(moments: Callable[[Array, Kernel], Moments]) -> Array:
+        return statistic(*moments(scores, kernel))
+
+    # Without the checkpoint, a gradient would fill memory for the branches that do not run.
+    return jax.lax.switch(choice, [jax.checkpoint(partial(branch, moments)) for _, moments in ways])
 
 
-def _direct_sum(x: Array, kernel: Kernel, reach: int) -> Array:
-    frames = x.shape[-1]
-    weights = kernel(jnp.arange(-reach, reach + 1, dtype=x.dtype))
-    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(reach, reach)])
-    terms = [weights[..., k, None] * padded[..., k : k + frames] for k in range(2 * reach + 1)]
-    return sum(terms[1:], terms[0])
+def _powers(scores: Array) -> Moments:
+    present = ~jnp.isnan(scores)
+    scores = jnp.where(present, scores, 0)
+    return present.astype(scores.dtype), scores, scores**2
 
 
-def _fourier_sum(x: Array, kernel: Kernel) -> Array:
-    lags = circular_lags(x.shape[-1])
-    return correlate(kernel(lags.astype(x.dtype)), x, len(lags))[..., : x.shape[-1]]
+def _pad_frames(scores: Array, before: int, after: int) -> Array:
+    return jnp.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(before, after)], constant_values=jnp.nan)
 
 
-def circular_lags(frames: int) -> Array:
+def _shifted_moments(scores: Array, kernel: Kernel) -> Moments:
+    weights = kernel(jnp.arange(-_NARROW, _NARROW + 1, dtype=scores.dtype))
+    padded = _pad_frames(scores, _NARROW, _NARROW)
+    taps = [
+        [weights[..., k, None] * power for power in _powers(padded[..., k : k + scores.shape[-1]])]
+        for k in range(2 * _NARROW + 1)
+    ]
+    return tuple(sum(terms[1:], terms[0]) for terms in zip(*taps, strict=True))
+
+
+def _banded_moments(scores: Array, kernel: Kernel) -> Moments:
+    """Each block of frames, with the blocks on either side, times one matrix of weights."""
+    frames = scores.shape[-1]
+    powers = jnp.stack(_powers(_pad_frames(scores, _MEDIUM, _MEDIUM + -frames % _MEDIUM)), -2)
+    blocks = jax.lax.reshape(powers, (*powers.shape[:-1], powers.shape[-1] // _MEDIUM, _MEDIUM))
+    near = jnp.concatenate([blocks[..., :-2, :], blocks[..., 1:-1, :], blocks[..., 2:, :]], -1)
+    lags = np.arange(-_MEDIUM, 2 * _MEDIUM)[:, None] - np.arange(_MEDIUM)
+    weights = kernel(jnp.asarray(lags.ravel(), scores.dtype))
+    band = weights.reshape(*weights.shape[:-1], *lags.shape)
+    sums = jnp.einsum("...pbi,...io->...pbo", near, band, precision="highest")
+    return jnp.unstack(jax.lax.collapse(sums, -2)[..., :frames], axis=-2)
+
+
+def _fourier_moments(scores: Array, kernel: Kernel) -> Moments:
+    lags = circular_lags(scores.shape[-1])
+    weights = kernel(jnp.asarray(lags, scores.dtype))
+    sums = correlate(weights[..., None, :], jnp.stack(_powers(scores), -2), len(lags))
+    return jnp.unstack(sums[..., : scores.shape[-1]], axis=-2)
+
+
+def circular_lags(frames: int) -> np.ndarray:
     """The lag at each place of an FFT that is long enough for `frames` not to wrap around."""
     half = 1 << max(frames - 1, 0).bit_length()
-    return jnp.roll(jnp.arange(-half, half), half)
+    return np.roll(np.arange(-half, half), half)
 
 
 def correlate(a: Array, b: Array, size: int) -> Array:

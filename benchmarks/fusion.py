@@ -1,0 +1,125 @@
+"""The speed of the paper's fusion, each figure beside its yardstick from the same run.
+
+    python benchmarks/fusion.py [fuse] [oracle] [scale]
+
+Run it on a quiet machine. All scores are simulated, in clips of 215 frames.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.metrics import average_precision_score
+
+from lava_jax import fusion
+from lava_jax.evaluation.simulate import Simulation, simulate
+from lava_jax.fusion.paper.offset import OFFSET_BANK
+
+SIMULATION = Simulation(offset=(-1.0, 1.0), visual_lost=0.3)
+CONFIG = Path(__file__).parents[1] / "configs" / "simulated.toml"
+
+
+def seconds(job: Callable[..., object], *arguments: object, repeats: int = 7) -> float:
+    """The median time, after a first call that may compile."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(job(*arguments))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def fuse() -> None:
+    """Small batches copy within the cache and large ones through fresh pages, so the size matters."""
+    print("Paper fusion against a copy of both score arrays (target: at most 10x)")
+    drawn = simulate(jax.random.key(0), SIMULATION, 1000).evidence
+    for clips in (1_000, 10_000, 100_000):
+        host = [np.tile(channel.score, (clips // 1000, 1)) for channel in (drawn.visual, drawn.audio)]
+        device = jax.device_put(host)
+        fused = seconds(fusion.fuse, fusion.Params(), *device)
+        by_jax = seconds(jax.jit(lambda scores: [each.copy() for each in scores]), device)
+        by_numpy = seconds(lambda scores: [each.copy() for each in scores], host)
+        print(
+            f"  {clips:>7,} clips: {fused * 1e3:7.1f} ms, {fused / clips * 1e6:.2f} us a clip; "
+            f"{fused / by_jax:.1f}x a copy by JAX, {fused / by_numpy:.1f}x a copy by NumPy"
+        )
+
+
+def numpy_oracle(visual: np.ndarray, audio: np.ndarray, labels: np.ndarray, fps: float) -> float:
+    def confidence(scores: np.ndarray) -> np.ndarray:
+        windows = sliding_window_view(np.pad(scores, 3, constant_values=np.nan), 7)
+        weights = np.zeros_like(scores)
+        weights[~np.isnan(scores)] = 1 - 4 * np.nanvar(windows[~np.isnan(scores)], -1)
+        return weights
+
+    visual_weight = confidence(visual) * (visual.mean() <= 0.1)
+
+    def merit(offset: float) -> tuple[float, float, float]:
+        lag, frames = round(offset * fps), len(audio)
+        moved = np.pad(audio, frames, constant_values=np.nan)[frames + lag : 2 * frames + lag]
+        audio_weight = confidence(moved)
+        total = visual_weight + audio_weight
+        known = total > 0
+        score = (visual_weight * visual + audio_weight * np.nan_to_num(moved))[known] / total[known]
+        precision = average_precision_score(labels[known], score) if labels[known].any() else -1
+        return round(precision, 6), -abs(offset), -offset
+
+    return max(OFFSET_BANK, key=merit)
+
+
+def oracle(clips: int = 2000, slow_clips: int = 100) -> None:
+    batch = simulate(jax.random.key(0), SIMULATION, clips)
+    arrays = batch.evidence.visual.score, batch.evidence.audio.score, batch.label
+    rows = list(zip(*(np.asarray(each[:slow_clips]) for each in arrays), strict=True))
+
+    def fast() -> jax.Array:
+        return fusion.oracle_offset(fusion.Params(), *arrays, SIMULATION.fps)
+
+    def slow() -> list[float]:
+        return [numpy_oracle(*row, SIMULATION.fps) for row in rows]
+
+    agreement = np.mean(np.asarray(fast())[:slow_clips] == slow())
+    ours, theirs = seconds(fast) / clips, seconds(slow, repeats=2) / slow_clips
+    print("Oracle offset bank against NumPy with scikit-learn (target: at least 50x faster)")
+    print(
+        f"  {ours * 1e6:.0f} us a clip against {theirs * 1e6:.0f} us: {theirs / ours:.0f}x; "
+        f"the same offset in {agreement:.0%} of {slow_clips} clips"
+    )
+
+
+def scale() -> None:
+    """The whole command, in a process of its own, so that its peak memory is its own."""
+    print("lava evaluate on simulated clips (target: under 4 GiB, time linear from 100,000)")
+    for clips in (2_000, 2_000, 100_000, 1_000_000):  # the first fills the compile cache
+        with tempfile.TemporaryDirectory() as out:
+            command = [sys.executable, "-m", "lava_jax", "evaluate", str(CONFIG), "--out", out]
+            command += ["--set", "only=scale", "--set", f"conditions.many.simulate.clips={clips}"]
+            start = time.perf_counter()
+            child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+            _, status, usage = os.wait4(child.pid, 0)
+            elapsed = time.perf_counter() - start
+        if status:
+            sys.exit(child.communicate()[1].decode())
+        peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+        print(f"  {clips:>9,} clips: {elapsed:6.1f} s with start-up, peak {peak:.2f} GiB")
+
+
+if __name__ == "__main__":
+    # A child inherits its parent's peak memory, so `scale` runs while this process is still small.
+    parts = {"scale": scale, "fuse": fuse, "oracle": oracle}
+    parser = argparse.ArgumentParser(description="Time the paper's fusion.")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    chosen = parser.parse_args().parts or parts
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+    for name, part in parts.items():
+        if name in chosen:
+            part()

@@ -1,0 +1,1 @@
+"""The evaluation recipe: `python -m evaluate configs/paper_tables.toml --out DIR`."""

@@ -1,0 +1,176 @@
+"""The metrics that a table can name: sums over one clip, and how to finish their total."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lava_jax import metrics
+from lava_jax.errors import LavaError
+from lava_jax.evaluation.clips import VERDICTS, Clips
+from lava_jax.evaluation.data.record import FIDELITY
+from lava_jax.evaluation.judges import Judgement
+from lava_jax.evaluation.references import resolve
+from lava_jax.fusion import attribute
+from lava_jax.metrics import Confusion, Histogram, Mean, Reliability, Segments
+from lava_jax.metrics.calibration import log_losses
+from lava_jax.metrics.segments import official_average_precision, segment_hits, segment_recall
+from lava_jax.text import suggestion
+
+Tally = Callable[[Judgement, Clips], Any]
+
+
+class Ranked(NamedTuple):
+    """Items to pool by their score in [0, 1]. In a total, a `Histogram` takes its place."""
+
+    score: Float[Array, "items"]
+    forged: Bool[Array, "items"]
+    honest: Bool[Array, "items"]
+
+
+class Metric(NamedTuple):
+    """A column of a table.
+
+    Attributes:
+        tally: Any pytree of sums over one clip, in JAX.
+        finish: From their total to the figure, in NumPy. A leading axis holds the bootstrap's resamples.
+    """
+
+    label: str
+    tally: Tally
+    finish: Callable[[Any], Any]
+
+
+def _judged(judgement: Judgement, clip: Clips) -> Array:
+    return judgement.finding.known & clip.batch.evidence.where
+
+
+def _frames(judgement: Judgement, clip: Clips) -> Ranked:
+    judged, label = _judged(judgement, clip), clip.batch.label
+    return Ranked(judgement.rank, judged & label, judged & ~label)
+
+
+def _whole_clip(judgement: Judgement, clip: Clips) -> Ranked:
+    highest = jnp.where(_judged(judgement, clip), judgement.rank, 0).max(keepdims=True)
+    forged = clip.batch.label.any(keepdims=True)
+    return Ranked(highest, forged, ~forged)
+
+
+def _decisions(judgement: Judgement, clip: Clips) -> Confusion:
+    # A frame that the method could not judge is not flagged: a forgery there counts as missed.
+    return metrics.confusion(judgement.finding.probability, clip.batch.label, where=clip.batch.evidence.where)
+
+
+def _reliability(judgement: Judgement, clip: Clips) -> Reliability:
+    return metrics.reliability(
+        judgement.finding.probability, clip.batch.label, where=_judged(judgement, clip)
+    )
+
+
+def _pixels(judgement: Judgement, clip: Clips) -> Confusion:
+    return Confusion(*judgement.pixels, jnp.zeros(()))  # type: ignore[call-arg]
+
+
+def _segments(judgement: Judgement, clip: Clips) -> tuple[Segments, Segments]:
+    found = metrics.segments_of(judgement.finding.probability, where=_judged(judgement, clip))
+    return found, metrics.segments_of(clip.batch.label)
+
+
+def _segment_hits(overlap: float, judgement: Judgement, clip: Clips) -> tuple[Ranked, Array]:
+    found, truth = _segments(judgement, clip)
+    hits = segment_hits(found, truth, overlap)
+    return Ranked(found.score, hits, ~hits & ~jnp.isnan(found.score)), (~jnp.isnan(truth.score)).sum()
+
+
+def _segment_recall(top: int, judgement: Judgement, clip: Clips) -> Mean:
+    return segment_recall(*_segments(judgement, clip), top)
+
+
+def _attributed(judgement: Judgement, clip: Clips) -> Array:
+    """Whether the right tracks are blamed inside the true forgery, or none in an untouched clip."""
+    batch, finding = clip.batch, judgement.finding
+    span = jnp.where(batch.label.any(), batch.label, batch.evidence.where)
+    return attribute(finding.visual, finding.audio, where=span) == attribute(
+        batch.visual, batch.audio, where=span
+    )
+
+
+def _offset_found(judgement: Judgement, clip: Clips) -> Array:
+    error = jnp.nan_to_num(judgement.finding.offset) - clip.batch.offset
+    return jnp.abs(error) * clip.batch.evidence.fps <= 1.001
+
+
+def _has_verdict(verdict: int, judgement: Judgement, clip: Clips) -> Array:
+    return jnp.where(jnp.isnan(judgement.verdict), jnp.nan, judgement.verdict == verdict)
+
+
+def _log_losses(judgement: Judgement, clip: Clips) -> Array:
+    return log_losses(judgement.finding.probability, clip.batch.label, _judged(judgement, clip))
+
+
+def _mean_of(label: str, values: Tally) -> Metric:
+    """The mean of all `values` that are not NaN, be they one per clip or one per frame."""
+    return Metric(label, lambda judgement, clip: metrics.mean(values(judgement, clip)), Mean.value)
+
+
+METRICS = {
+    "ap": Metric("AP", _frames, Histogram.average_precision),
+    "auc": Metric("AUC", _frames, Histogram.roc_auc),
+    "clip_auc": Metric("Clip AUC", _whole_clip, Histogram.roc_auc),
+    "iou": Metric("IoU", _decisions, Confusion.iou),
+    "clip_iou": _mean_of("Mean IoU", lambda judgement, clip: _decisions(judgement, clip).iou()),
+    "recall": Metric("Recall", _decisions, Confusion.recall),
+    "f1": Metric("F1", _decisions, Confusion.f1),
+    "fpr": Metric("FPR", _decisions, Confusion.false_positive_rate),
+    "ece": Metric("ECE", _reliability, Reliability.ece),
+    "nll": _mean_of("NLL", _log_losses),
+    "coverage": _mean_of(
+        "Coverage",
+        lambda judgement, clip: jnp.where(clip.batch.evidence.where, judgement.finding.known, jnp.nan),
+    ),
+    "attribution": _mean_of("Accuracy", _attributed),
+    "offset_accuracy": _mean_of("Offset within a frame", _offset_found),
+    "pixel_iou": Metric("IoU", _pixels, Confusion.iou),
+    "pixel_recall": Metric("Recall", _pixels, Confusion.recall),
+    "pixel_f1": Metric("F1", _pixels, Confusion.f1),
+    **{
+        name: _mean_of(name.upper(), partial(lambda name, _, clip: clip.extras[name], name))
+        for name in FIDELITY
+    },
+    **{
+        name: _mean_of(name.capitalize(), partial(_has_verdict, index)) for index, name in enumerate(VERDICTS)
+    },
+    **{
+        f"segment_ap{percent}": Metric(
+            f"AP@{percent / 100}",
+            partial(_segment_hits, percent / 100),
+            lambda total: official_average_precision(total[0].forged, total[0].honest, total[1]),
+        )
+        for percent in (50, 75, 95)
+    },
+    **{
+        f"segment_ar{top}": Metric(f"AR@{top}", partial(_segment_recall, top), Mean.value)
+        for top in (10, 20, 50, 100)
+    },
+}
+
+
+@cache
+def _own_metric(name: str, function: Callable[..., Array]) -> Metric:
+    return _mean_of(name, lambda judgement, clip: function(judgement.finding, clip.batch))
+
+
+def find_metric(name: str, folder: Path) -> Metric:
+    """A built-in metric, or "module:name": a `Metric`, or a function of one clip's Finding and Batch."""
+    if name in METRICS:
+        return METRICS[name]
+    if ":" not in name:
+        raise LavaError(f"unknown metric {name}; {suggestion(name, METRICS)}")
+    if isinstance(own := resolve(name, folder), Metric):
+        return own
+    if not callable(own):
+        raise LavaError(f"{name} is no metric: it must be a function of a Finding and a Batch")
+    return _own_metric(name.rpartition(":")[2], own)

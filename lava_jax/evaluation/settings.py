@@ -1,0 +1,152 @@
+"""An evaluation's config. docs/evaluation.md explains each key."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from lava_jax.evaluation.data.settings import Extraction
+from lava_jax.evaluation.mesh import Cluster
+from lava_jax.evaluation.simulate import Simulation
+from lava_jax.text import suggestion
+
+Timing = Literal["used", "withheld", "corrected"]
+TRAINED = "trained"  # the method that `fusion` adds
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Extracted clips, as one or more "EDIT/CHANNEL" that are pooled, or else simulated scores."""
+
+    clips: tuple[str, ...] = ()
+    simulate: Simulation | None = None
+    label: str = ""
+
+    def __post_init__(self) -> None:
+        if bool(self.clips) == (self.simulate is not None):
+            raise ValueError("a condition has either clips or simulate")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A method with something changed.
+
+    Attributes:
+        use: A built-in method, the folder of a training run, or "module:name".
+        timing: Which scores it reads, if not its own choice.
+        visual: The picture's backend, if not that of `[data]`; `audio` likewise.
+        attack: The budget of a gradient attack on the evidence, as a share of the evidence's range.
+    """
+
+    use: str
+    label: str = ""
+    timing: Timing | None = None
+    visual: str = ""
+    audio: str = ""
+    attack: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.attack <= 1:
+            raise ValueError("attack must lie between 0 and 1")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Conditions × methods × metrics. The "curve" plot sets each condition at its `x`."""
+
+    conditions: tuple[str, ...]
+    methods: tuple[str, ...]
+    metrics: tuple[str, ...]
+    title: str = ""
+    rows: Literal["methods", "conditions"] = "methods"
+    plots: tuple[Literal["precision_recall", "reliability", "curve"], ...] = ()
+    x: tuple[float, ...] = ()
+    x_label: str = ""
+
+    def __post_init__(self) -> None:
+        for names in (self.conditions, self.methods, self.metrics):
+            if not names or len(set(names)) < len(names):
+                raise ValueError("a table needs conditions, methods and metrics, each named once")
+        if "curve" in self.plots and len(self.x) != len(self.conditions):
+            raise ValueError("a curve plot needs one x for each condition")
+
+
+@dataclass(frozen=True)
+class Paper:
+    """The paper's settings. Without a temperature, each condition's validation split chooses one."""
+
+    tau: float = 0.1
+    window: float = 3.0
+    temperature: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.tau <= 1 and 0 <= self.window < math.inf):
+            raise ValueError("tau must lie between 0 and 1, and window must be 0 or more")
+        if self.temperature is not None and not 0 < self.temperature < math.inf:
+            raise ValueError("temperature must be above 0")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    tables: dict[str, Table]
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    methods: dict[str, Variant] = field(default_factory=dict)
+    only: tuple[str, ...] = ()
+    fusion: str = "default"
+    smoke: bool = False
+    seed: int = 0
+    resamples: int = 1000
+    batch: int = 1024
+    fit_clips: int = 512
+    exact_frames: int = 250_000
+    data: Extraction = field(default_factory=Extraction)
+    paper: Paper = field(default_factory=Paper)
+    cluster: Cluster = field(default_factory=Cluster)
+    versions: dict[str, str] = field(default_factory=dict)  # filled in by a run, for the record
+
+    def __post_init__(self) -> None:
+        for name, least in {"seed": 0, "resamples": 0, "batch": 1, "fit_clips": 1}.items():
+            if not least <= getattr(self, name) < 2**31:
+                raise ValueError(f"{name} must be at least {least}, and below 2147483648")
+        if not self.tables:
+            raise ValueError("there is no table")
+        for name in self.only:
+            if name not in self.tables:
+                raise ValueError(f"there is no table {name}; {suggestion(name, self.tables)}")
+        for name, table in self.tables.items():
+            if not name.replace("-", "_").isidentifier():
+                raise ValueError(f"the table name {name!r} names files: use letters, digits and _")
+            for each in table.conditions:
+                if each not in self.conditions and "/" not in each:
+                    advice = suggestion(each, [*self.conditions, "EDIT/CHANNEL"])
+                    raise ValueError(f"table {name} has an unknown condition {each}; {advice}")
+
+    def condition(self, name: str) -> Condition:
+        return self.conditions.get(name) or Condition(clips=(name,))
+
+    def variant(self, name: str) -> Variant:
+        return self.methods.get(name) or Variant(use=name)
+
+    def resolved(self) -> "Evaluation":
+        """With `only`, `fusion` and `smoke` carried out."""
+        tables = {name: table for name, table in self.tables.items() if name in (self.only or self.tables)}
+        methods, conditions, data, resamples = self.methods, self.conditions, self.data, self.resamples
+        if self.fusion != "default":
+            methods = {**methods, TRAINED: Variant(use=self.fusion, label=f"Fusion from {self.fusion}")}
+            beside = [name for name, table in tables.items() if {"default", "detect"} & {*table.methods}]
+            for name in beside or tables:
+                with_trained = tuple(dict.fromkeys([*tables[name].methods, TRAINED]))
+                tables[name] = replace(tables[name], methods=with_trained)
+        if self.smoke:
+            data = replace(data, clips=min(data.clips or 3, 3), seconds=min(data.seconds, 4.0))
+            data = replace(data, short_side=min(data.short_side, 144))
+            conditions = {name: _few_clips(condition) for name, condition in conditions.items()}
+            resamples = min(resamples, 50)
+        return replace(
+            self, tables=tables, methods=methods, conditions=conditions, data=data, resamples=resamples
+        )
+
+
+def _few_clips(condition: Condition) -> Condition:
+    if condition.simulate is None:
+        return condition
+    return replace(condition, simulate=replace(condition.simulate, clips=min(condition.simulate.clips, 16)))

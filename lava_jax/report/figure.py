@@ -71,7 +71,8 @@ def _draw_frame(axes: Axes, report: Report, index: int, rgb: np.ndarray) -> None
             absent, cmap="RdYlGn_r", vmin=0, vmax=255, alpha=0.35, extent=extent, interpolation="bilinear"
         )
         if absent.min() <= 127 < absent.max() and min(absent.shape) > 1:
-            axes.contour(absent, [127.5], colors="white", linewidths=1, extent=extent, origin="lower")
+            y, x = ((np.arange(n) + 0.5) * side / n for n, side in zip(absent.shape, rgb.shape, strict=False))
+            axes.contour(x, y, absent, [127.5], colors="white", linewidths=1)
     axes.set_title(f"{report.times[index]:.2f} s, p = {report.probability[index]:.2f}", fontsize=9)
     axes.set_axis_off()
 

@@ -11,7 +11,7 @@ KINDS: dict[Kind, str] = {
 }
 STATUSES: dict[Status, str] = {"ok": "mark read", "lost": "mark not readable", "absent": "no such track"}
 SHOWS: dict[Verdict, str] = {
-    "authentic": "This file was marked with your key, and the mark is still there in all that could be "
+    "authentic": "This file carries the mark, and the mark is still in place in all that could be "
     "checked. Compression, resizing or a trimmed start or end does not count as a change.",
     "tampered": "This file carries the mark, but in the places listed the mark is missing or out of order. "
     "That is what replacing, covering or cutting material leaves behind.",

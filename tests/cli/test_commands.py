@@ -5,6 +5,7 @@ import io
 import json
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,15 @@ import pytest
 
 from lava_jax import Report
 from lava_jax.cli import main
+from lava_jax.forgery.synth import synthetic_clip
 
 
 @pytest.fixture(scope="module")
-def demo(tmp_path_factory):
+def demo(tmp_path_factory, key):
     folder = tmp_path_factory.mktemp("demo")
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
+    key.save(folder / "demo.key")
+    with contextlib.redirect_stdout(io.StringIO()) as printed, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lava_jax.pipeline.demo.synthetic_clip", partial(synthetic_clip, height=144, width=192))
         assert main(["demo", "--out", str(folder)]) == 0
     (folder / "printed.txt").write_text(printed.getvalue())
     return folder

@@ -72,6 +72,7 @@ def test_the_figure_shows_forged_frames_under_their_maps(forged, video, tmp_path
     [shown] = [axes for axes in frames if axes.get_title() == "1.50 s, p = 1.00"]
     assert np.mean(shown.images[0].get_array()) == pytest.approx(75, abs=2)
     assert_array_equal(shown.images[1].get_array(), forged.maps[15])
+    assert shown.collections[0].get_paths()[0].vertices.max(axis=0) == pytest.approx([64, 36])
     assert traces.get_legend_handles_labels()[1] == ["picture", "sound", "fused", "truth", "found"]
     write_figure(replace(forged, file=r"$\bad$.mp4"), tmp_path / "r.png")
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")

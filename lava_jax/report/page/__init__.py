@@ -31,7 +31,7 @@ class _Lane(NamedTuple):
     name: str
     remark: str
     path: str
-    gaps: list[list[int]]
+    checked: list[list[int]]
 
 
 def write_page(report: Report, path: PathLike, *, media: PathLike | None = None) -> None:
@@ -75,7 +75,6 @@ def _render(report: Report, preview: Preview | None) -> str:
         version=__version__,
         sign=_SIGNS[report.verdict],
         segments=segments,
-        notes=report.notes,
         lanes=[
             _lane("Picture", report.visual.status, edges, report.visual_probability),
             _lane("Sound", report.audio.status, edges, report.audio_probability),
@@ -116,8 +115,8 @@ def _lane(name: str, status: Status, edges: np.ndarray, probability: np.ndarray)
     for height, run in itertools.groupby(heights):
         x += len(list(run))
         steps += f"V{height}H{x}"
-    gaps = [[start, end - start] for start, end in runs(np.isnan(columns)).tolist()]
-    return _Lane(name, "" if status == "ok" else wording.STATUSES[status], f"M0 100{steps}V100", gaps)
+    checked = [[start, end - start] for start, end in runs(~np.isnan(columns)).tolist()]
+    return _Lane(name, "" if status == "ok" else wording.STATUSES[status], f"M0 100{steps}V100", checked)
 
 
 def _masks(report: Report, edges: np.ndarray) -> dict[str, Any]:

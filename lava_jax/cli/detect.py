@@ -18,10 +18,13 @@ def run(args: argparse.Namespace) -> int:
     key = options.load_key(args)
     from lava_jax.fusion.load import load_fusion
     from lava_jax.marks.registry import picture_mark, sound_mark
+    from lava_jax.pipeline.c2pa import read_anchors
     from lava_jax.pipeline.detect import detect
 
     # Loaded once, so that a bad setting is one error, not one for each file.
     load_fusion(args.fusion)
+    if args.c2pa_trust is not None:
+        read_anchors(args.c2pa_trust)
     visual, audio = picture_mark(args.visual, key), sound_mark(args.audio, key)
     out = outputs.Outputs(args, args.files, has_media=True)
 

@@ -37,5 +37,7 @@ def run(args: argparse.Namespace) -> int:
         force=args.force,
         signer=signer,
     )
-    say(f"Wrote {printable(args.target)}, marked with file id {stamp.file_id:08x}.")
+    tracks = [(args.visual, stamp.has_picture), (args.audio, stamp.has_sound)]
+    carries_id = any(mark == "builtin" and present for mark, present in tracks)
+    say(f"Wrote {printable(args.target)}" + (f", with file id {stamp.file_id:08x}." if carries_id else "."))
     return 0

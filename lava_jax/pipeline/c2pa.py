@@ -109,7 +109,7 @@ def read_manifest(path: PathLike, trust: PathLike | None = None) -> Manifest:
     _require_extra()
     import c2pa
 
-    anchors = None if trust is None else _pem(_certificates(trust))
+    anchors = None if trust is None else read_anchors(trust)
     try:
         # Given a stream, the library goes by the content and looks for no file beside it.
         with _context(anchors) as context, Path(path).open("rb") as file:
@@ -122,6 +122,11 @@ def read_manifest(path: PathLike, trust: PathLike | None = None) -> Manifest:
     except c2pa.C2paError as error:
         return Manifest("unreadable", problem=str(error)[:200])
     return _describe(store)
+
+
+def read_anchors(trust: PathLike) -> str:
+    _require_extra()
+    return _pem(_certificates(trust))
 
 
 def _describe(store: dict[str, Any]) -> Manifest:

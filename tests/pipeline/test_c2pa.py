@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -7,7 +8,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from lava_jax import Credentials, LavaError
+from lava_jax import Credentials, LavaError, detect, embed
+from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import Clip, read_clip, write_clip
 from lava_jax.pipeline import c2pa
 from lava_jax.report.model import Manifest
@@ -83,6 +85,17 @@ def test_one_changed_byte_voids_the_manifest(credentials, tmp_path, make):
     manifest = c2pa.read_manifest(path)
     assert manifest.state == "invalid"
     assert "hash" in manifest.problem
+
+
+def test_the_manifest_stands_beside_the_verdict(credentials, key, tmp_path):
+    clip, marked = synthetic_clip(0, seconds=3, height=36, width=48), tmp_path / "marked.wav"
+    write_clip(replace(clip, frames=clip.frames[:0]), tmp_path / "a.wav")
+    embed(tmp_path / "a.wav", marked, key=key, signer=credentials())
+    signed = detect(marked, key=key, trust=tmp_path / "root.pem")
+    assert (signed.verdict, signed.c2pa) == ("authentic", Manifest("trusted", "Newsroom", signed.file_id))
+    write_clip(read_clip(marked), tmp_path / "stripped.wav")
+    stripped = detect(tmp_path / "stripped.wav", key=key)
+    assert (stripped.verdict, stripped.c2pa) == ("authentic", Manifest("absent"))
 
 
 def test_a_container_that_c2pa_lacks(tmp_path):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lava_jax.fusion import DefaultFusion, Evidence, Fusion, PaperFusion
+from lava_jax.fusion import Channel, DefaultFusion, Evidence, Fusion, PaperFusion
 
 STEPS = 20
 
@@ -18,28 +18,28 @@ def attacked(fusion: Fusion, evidence: Evidence, budget: float) -> Evidence:
     Each score may move by `budget`, and each log ratio by that share of the range it has in its clip. The
     descent starts with all of them lowered in full, so a vanishing gradient cannot pass for robustness.
     """
-    values = jnp.stack([jnp.stack(evidence.visual), jnp.stack(evidence.audio)])  # track, kind, clips, frames
+    values = jnp.array([evidence.visual, evidence.audio])  # tracks, (score, log ratio), clips, frames
     spread = jnp.nanmax(values, -1, keepdims=True) - jnp.nanmin(values, -1, keepdims=True)
     reach = budget * jnp.nan_to_num(spread).at[:, 0].set(1)
+    lowest, highest = (values - reach).at[:, 0].max(0), (values + reach).at[:, 0].min(1)
 
-    def moved(nudge: Array) -> Evidence:
-        tracks = values + reach * nudge
-        visual, audio = (evidence.visual._make((jnp.clip(score, 0, 1), ratio)) for score, ratio in tracks)
-        return evidence._replace(visual=visual, audio=audio)
+    def with_values(values: Array) -> Evidence:
+        return evidence._replace(visual=Channel(*values[0]), audio=Channel(*values[1]))
 
-    def suspicion(nudge: Array) -> tuple[Array, Array]:
-        log_odds = jnp.where(evidence.where, _log_odds(fusion, moved(nudge)), -100)
-        return jax.nn.logsumexp(log_odds, -1).sum(), log_odds.max(-1)
+    def suspicion(values: Array) -> tuple[Array, Array]:
+        log_odds = jnp.where(evidence.where, _log_odds(fusion, with_values(values)), -1e6)
+        per_clip = jax.nn.logsumexp(log_odds, -1)
+        return per_clip.sum(), per_clip
 
     def descend(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        nudge, best, least = state
-        gradient, worst = jax.grad(suspicion, has_aux=True)(nudge)
-        best = jnp.where((worst < least)[..., None], nudge, best)
-        return jnp.clip(nudge - 0.2 * jnp.sign(jnp.nan_to_num(gradient)), -1, 1), best, jnp.fmin(worst, least)
+        values, best, least = state
+        gradient, per_clip = jax.grad(suspicion, has_aux=True)(values)
+        best = jnp.where((per_clip < least)[..., None], values, best)
+        values = jnp.clip(values - 0.2 * reach * jnp.sign(jnp.nan_to_num(gradient)), lowest, highest)
+        return values, best, jnp.fmin(per_clip, least)
 
-    start = -jnp.ones_like(values)
-    state = start, start, jnp.full(evidence.where.shape[:-1], jnp.inf)
-    return moved(jax.lax.fori_loop(0, STEPS, descend, state)[1])
+    state = lowest, lowest, jnp.full(evidence.where.shape[:-1], jnp.inf)
+    return with_values(jax.lax.fori_loop(0, STEPS, descend, state)[1])
 
 
 def _log_odds(fusion: Fusion, evidence: Evidence) -> Array:

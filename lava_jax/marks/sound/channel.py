@@ -43,7 +43,7 @@ def weighted(sound: Signal, survey: Survey, gains: Gains | None = None) -> Signa
 def estimate_gains(
     sound: Signal, survey: Survey, marked: Iterable[tuple[int, Signal, Bool[np.ndarray, "steps"]]]
 ) -> Gains:
-    """Regress the sound on the seal, given chunks with the seal on the file's clock and the steps it is in."""
+    """Regress the sound on the seal. `marked` gives chunks, each with its seal and the steps that hold it."""
     sums = sum(
         np.array(
             [
@@ -55,7 +55,15 @@ def estimate_gains(
         )
         for number, seal, steps in marked
     )
-    return np.stack([_shrunk(match, energy.real + 1e-6) for match, energy in np.asarray(sums)])
+    match, energy = np.asarray(sums)[:, 0], np.asarray(sums)[:, 1].real + 1e-6
+    gains = np.stack([_shrunk(*each) for each in zip(match, energy, strict=True)])
+    # No codec strips the mark from one loud channel alone, so that channel is held to the best one's gains.
+    found, promised = np.abs(match.real.sum(axis=(1, 2))), energy.sum(axis=(1, 2))
+    best, power = (found**2 / promised).argmax(), survey.power.mean(axis=1)
+    usual = min(found[best] / promised[best], SEAL_SHARE**0.5)
+    stripped = (found + 3 * np.sqrt(promised) < 0.3 * usual * promised) & (power > 0.1 * power.max())
+    gains[stripped] = gains[best]
+    return gains
 
 
 def _shrunk(
@@ -88,7 +96,7 @@ def _cells(
     noise += jnp.minimum(_QUANTISATION, floor) + 1e-20
     mark = jnp.minimum(spectrum.mark_power(masker, scale, floor), masker)
     # Steps of 6 dB in the mark's power over the envelope, were there no ceiling.
-    ratio = (scale[:, None] * masker**spectrum.EXPONENT + floor) / (masker + 1e-20)
+    ratio = (scale[:, None] * spectrum.demand(masker) + floor) / (masker + 1e-20)
     depth = sum((ratio > 4.0**-level).astype(jnp.int32) for level in range(_DEPTHS - 1))
     return cells * (jnp.sqrt(mark) / noise), jnp.asarray(depth)
 

@@ -34,7 +34,7 @@ class Edits(NamedTuple):
 
 
 def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
-    own = [run for take in _own_takes(_takes(runs)) for run in take]
+    own = [run for take in _own_takes(_takes(runs, _JUMP)) for run in take]
     joints, cuts, insertions = [0], [], []
     for before, after in pairwise(own):
         jump = _jump(before, after)
@@ -57,7 +57,7 @@ def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
 def is_retimed(runs: list[Run], sounding: int) -> bool:
     """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
     slips = sum(_SLIP < abs(_jump(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
-    longest = max(run.stop - run.start for run in runs)
+    longest = max(take[-1].stop - take[0].start for take in _takes(runs, _SLIP))
     return slips >= max(2, _length(runs) * STEP / RATE / 4) or (
         longest < 80 and _length(runs) < 0.6 * sounding
     )
@@ -72,11 +72,11 @@ def _length(runs: list[Run]) -> int:
     return sum(run.stop - run.start for run in runs)
 
 
-def _takes(runs: list[Run]) -> list[list[Run]]:
-    """Neighbouring runs with no jump between them."""
+def _takes(runs: list[Run], jump: float) -> list[list[Run]]:
+    """Neighbouring runs with no greater jump between them."""
     takes = [[runs[0]]]
     for before, after in pairwise(runs):
-        if abs(_jump(before, after)) > _JUMP:
+        if abs(_jump(before, after)) > jump:
             takes.append([])
         takes[-1].append(after)
     return takes

@@ -26,10 +26,9 @@ _HANN = (np.sin(np.pi * (np.arange(_WINDOW) + 0.5) / _WINDOW) ** 2 / np.sqrt(3 *
 
 _BUDGET = 10 ** (-26.6 / 10)  # the mark's power over the sound's
 _BUDGET_STEPS = 301  # the neighbourhood over which that budget is shared
-_CEILING = 10 ** (-6 / 10)  # the same ratio in any one cell, at most
-_FLOOR, _FLOOR_BELOW_LEVEL = 10 ** (-72 / 10), 10 ** (-37 / 10)
-_AUDIBLE_OVER_FLOOR = 10 ** (18 / 10)
-EXPONENT = 0.5
+_CEILING = 10 ** (-8 / 10)  # the same ratio in any one cell, at most
+_FLOOR, _FLOOR_BELOW_LEVEL = 10 ** (-80 / 10), 10 ** (-42 / 10)
+_AUDIBLE_OVER_FLOOR = 10 ** (24 / 10)
 
 Cells = Float[Array, "frames bins"]
 
@@ -61,13 +60,13 @@ def survey(sound: Signal, length: int) -> Survey:
     measures = np.concatenate(
         [[_measure(row) for row in excerpt(sound, chunk)] for chunk in range(-(-length // CHUNK))], axis=-1
     )
-    total, power, demand = measures[..., :steps].transpose(1, 0, 2)
+    total, power, asked = measures[..., :steps].transpose(1, 0, 2)
 
     def pooled(values: np.ndarray) -> np.ndarray:
         return uniform_filter1d(values.astype(float), _BUDGET_STEPS, mode="constant").clip(1e-30)
 
     # Each step hands its budget to its neighbours in proportion to their demand, so the sum is exact.
-    scale = pooled(_BUDGET * total / pooled(demand + 1e-7))
+    scale = pooled(_BUDGET * total / pooled(asked + 1e-5))
     floor = min(_FLOOR, _FLOOR_BELOW_LEVEL * float(power.mean(dtype=float)))
     return Survey(power.copy(), scale.astype(np.float32), floor)
 
@@ -108,9 +107,13 @@ def envelope(power: Cells) -> Cells:
     return jnp.minimum(smooth(spread, (1, 1, 1), axis=0), 4 * smooth(spread, (1, 0, 0), axis=0))
 
 
+def demand(masker: Cells) -> Cells:
+    """A fourth root: far below the peaks, where power is dear, and near the valleys, where it is read best."""
+    return jnp.sqrt(jnp.sqrt(masker))
+
+
 def mark_power(masker: Cells, scale: Float[Array, "frames"], floor: float) -> Cells:
-    """A root of the envelope: far below the peaks, where power is dear, and near the valleys."""
-    return jnp.minimum(scale[:, None] * masker**EXPONENT, _CEILING * masker) + floor / _BAND_SHARE
+    return jnp.minimum(scale[:, None] * demand(masker), _CEILING * masker) + floor / _BAND_SHARE
 
 
 @jax.jit
@@ -118,5 +121,5 @@ def _measure(samples: Float[Array, "samples"]) -> Float[Array, "3 steps"]:
     """Per step: all power, power in the band, and the mark's power at a scale of 1."""
     power = power_of(analyse(samples))
     total = jnp.square(samples.reshape(-1, STEP)[1:-1]).mean(axis=1)
-    in_band = _BAND_SHARE * jnp.stack([power, envelope(power) ** EXPONENT]).mean(axis=2)
+    in_band = _BAND_SHARE * jnp.stack([power, demand(envelope(power))]).mean(axis=2)
     return jnp.concatenate([total[None], in_band])[:, INNER]

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from lava_jax.marks.sound.samples import Signal
 from lava_jax.marks.sound.spectrum import CHUNK, STEP
 
-CAUTION = 0.75  # the share of its expected z that a step is held to
-MOST = 1.8  # and the most, so that a brief dropout cannot accuse
-OUTLIER = 2.5
+_CAUTION = 0.9  # the share of its expected z that a step is held to
+_MOST = 2.0  # and the most, so that a brief dropout cannot accuse
+_OUTLIER = 2.5  # standard deviations beyond which a step counts no more
 
 Steps = Float[np.ndarray, "*channels steps"]
 
@@ -31,8 +31,8 @@ def support(match: Steps, energy: Steps, gain: float | np.ndarray) -> Steps:
     """log p(present) − log p(absent) for a z that is normal about 0, or about gain · √energy."""
     spread = np.sqrt(energy)
     z = match / (spread + 1e-15) * np.copysign(1, gain)
-    mean = np.minimum(CAUTION * np.abs(gain) * spread, MOST)
-    return mean * (z.clip(-OUTLIER, mean + OUTLIER) - mean / 2)
+    mean = np.minimum(_CAUTION * np.abs(gain) * spread, _MOST)
+    return mean * (z.clip(-_OUTLIER, mean + _OUTLIER) - mean / 2)
 
 
 def presence(evidence: Float[np.ndarray, "steps"], cost: float, ends: float) -> Float[np.ndarray, "steps"]:

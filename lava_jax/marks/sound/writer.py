@@ -18,7 +18,8 @@ from lava_jax.media import SoundTrack
 
 _BLOCK = 65_536  # samples of the mark computed at a time, at the track's rate
 _LOUDEST_FLOOR = 10 ** (-68 / 10)  # at any strength
-_SILENT_FLOOR = 10 ** (-117 / 10)  # a track with a lower floor has no sound to stay beneath
+_SILENT_FLOOR = 10 ** (-127 / 10)  # a track with a lower floor has no sound to stay beneath,
+_SILENCE = 10 ** (-80 / 10)  # and gets this one
 _READABLE = 450.0  # the squared z of the whole mark that decoding needs within four chunks
 
 
@@ -51,7 +52,7 @@ class _Shaper:
     ) -> None:
         self._sound, self._survey = sound, survey
         self._chips = [partial(patterns.mark, word, flags) for flags in _audible_slots(survey)]
-        floor = survey.floor if survey.floor > _SILENT_FLOOR else _LOUDEST_FLOOR / 2.5
+        floor = survey.floor if survey.floor > _SILENT_FLOOR else _SILENCE
         self._floor = min(floor, _LOUDEST_FLOOR / max(strength**2, 1))
         self._gain = (strength * (0.46 * rate > spectrum.FREQUENCIES)).astype(np.float32)
         self._clarity: dict[int, float] = {}

@@ -14,7 +14,7 @@ from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key, derive
 
 VERSION = 1
-TICK = 0.027  # seconds; shares no short period with a common frame rate, so frames act as a vernier
+TICK = 0.011  # seconds; shares no short period with a common frame rate, so frames act as a vernier
 GROUPS = 33  # also the ticks in a beat
 SYMBOLS = 256  # also the beats in a cycle
 CYCLE = GROUPS * SYMBOLS  # ticks
@@ -64,11 +64,17 @@ def seal(key: Key, stamp: Stamp, cycle: int) -> bytes:
     return tag + _cipher(key, tag, body)
 
 
-def unseal(key: Key, payload: bytes) -> tuple[Stamp, int] | None:
-    """The stamp and the cycle, if this key sealed them."""
+def opened(key: Key, payload: bytes) -> tuple[bytes, bytes, bytes]:
+    """The tag that a payload claims, the tag that is due, and its body."""
     tag = payload[:TAG_BYTES]
     body = _cipher(key, tag, payload[TAG_BYTES:])
-    if not hmac.compare_digest(tag, _tag(key, body)):
+    return tag, _tag(key, body), body
+
+
+def unseal(key: Key, payload: bytes) -> tuple[Stamp, int] | None:
+    """The stamp and the cycle, if this key sealed them."""
+    claimed, due, body = opened(key, payload)
+    if not hmac.compare_digest(claimed, due):
         return None
     if body[0] >> 2 != VERSION:
         raise LavaError(f"the picture mark has format {body[0] >> 2}; upgrade lava-jax to read it")

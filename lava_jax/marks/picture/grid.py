@@ -41,10 +41,11 @@ def _waves(blocks: int) -> Float[np.ndarray, "blocks*orders samples"]:
     window = np.where(abs(u - 0.5) < 1, np.sin(np.pi * (u + 0.5) / 2), 0)
     window[0, 0, : SAMPLES // 2] = window[-1, 0, -SAMPLES // 2 :] = 1
     waves = np.sqrt(2) * window * np.cos(np.pi * (order + 0.5) * u)
-    # The last block has no neighbour to cancel against: left alone, it would respond to brightness.
-    last, level = waves[-1], window[-1, 0] ** 2
-    last[1:] -= last[1:].sum(1, keepdims=True) * level / level.sum()
-    last[0] = level * SAMPLES / level.sum()
+    # The outer blocks have no neighbour to cancel against: left alone, they would respond to brightness.
+    for outer in (0, -1):
+        level = window[outer, 0] ** 2 / np.sum(window[outer, 0] ** 2)
+        waves[outer] -= waves[outer].sum(1, keepdims=True) * level
+        waves[outer, 0] = SAMPLES * level
     return waves.reshape(blocks * ORDERS, -1).astype(np.float32)
 
 

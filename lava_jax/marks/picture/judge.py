@@ -80,9 +80,10 @@ def _window(
     # The writer marks black and white too. Only a later change of levels can honestly wipe them.
     wiped = graded & (blocks.clipped > 0.3)
     judged = real[:, None, None] * (1 - blocks.barred) * ~wiped
-    condition = survival.condition(distance, blocks, judged)
+    features = survival.content(blocks, age, gain, graded)
+    condition = survival.condition(distance, features, judged)
     readable = condition[:, 0] * jnp.sqrt(2 * CARRIERS * judged.sum((1, 2))) > _READABLE
-    return Window(survival.content(blocks, age, gain), distance, judged, condition, readable, graded)
+    return Window(features, distance, judged, condition, readable, graded)
 
 
 @jax.jit
@@ -97,7 +98,7 @@ def weigh(
     here = survival.predict(weights, seen.features, seen.condition[:, None, None])
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     surprise = -jnp.log(here.density(seen.distance).prod(-1)) * (expected > 0)
-    blocks = costs.trust * pace * (surprise - costs.doubt * CARRIERS * expected**2)
+    blocks = costs.trust * pace / survival.repeats(seen.features) * (surprise - costs.doubt * expected)
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.
     apart = abs(np.arange(FRAMES)[:, None] - np.arange(FRAMES))

@@ -10,7 +10,7 @@ from lava_jax.marks.key import Key, uniform
 from lava_jax.marks.picture.code import GROUPS, SYMBOLS
 from lava_jax.marks.picture.grid import Grid
 
-STEP = 5.5  # grey levels between a carrier's lattice points, at strength 1
+STEP = 5.1  # grey levels between a carrier's lattice points, at strength 1
 CARRIERS = 2
 _WITNESS_SHARE = 12  # one block in so many
 # How much of each wave a carrier may hold. None of the mean level, so that brightness is harmless.

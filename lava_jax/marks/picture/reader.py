@@ -97,7 +97,7 @@ def examine(
 
     faded = fades.faded(profiles, whole < -_CLEAR)
     whole[faded] = np.minimum(whole[faded], 0)
-    maps[(whole > _CLEAR) & (patch < 0)] = 255
+    maps[(whole > _CLEAR) & (~readable | (patch < 0))] = 255
     unknown = faded & ~readable
     score = np.array([one.mean() / 255 for one in maps], np.float32)
     return Reading(
@@ -133,4 +133,4 @@ def _notes(clock: Clock, graded: bool, faded_seconds: float, unjudged: float) ->
     if faded_seconds:
         yield f"{faded_seconds:.1f} s of picture is blank or faded too far to be checked."
     if unjudged > 0.02:
-        yield f"{unjudged:.0%} of the picture was not checked: bars, a crop, or pure black or white after grading."
+        yield f"{unjudged:.0%} of the picture was not checked: bars, a crop, or tones that grading clipped."

@@ -26,8 +26,8 @@ class Costs(NamedTuple):
         move: To shift it by a block.
     """
 
-    trust: float = 0.35
-    doubt: float = 0.5
+    trust: float = 1.0
+    doubt: float = 0.4
     episode: float = 20.0
     move: float = 3.0
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from lava_jax.marks.picture.code import GROUPS, TICK
 from lava_jax.marks.picture.levels import closeness
@@ -21,6 +21,7 @@ Weights = dict[str, Array]
 FORMAT = 1
 WIDTHS = np.array([0.08, 0.16, 0.25, 0.36, 0.5], np.float32)  # of the bumps in the mixture, in steps
 _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier decides anything
+_SHAPE, _MOTION = 0, 1  # among the features
 _FEW = 20  # blocks; a rarer kind of content borrows the frame's mean
 
 
@@ -48,7 +49,7 @@ def _bump(distance: Float[Array, "*shape"], width: float) -> Float[Array, "*shap
 
 
 def content(
-    blocks: Blocks, age: Float[Array, "frames rows columns"], gain: float
+    blocks: Blocks, age: Float[Array, "frames rows columns"], gain: float, graded: Bool[Array, ""]
 ) -> Float[Array, "frames rows columns features"]:
     """What makes a block hard for a codec. `age` is the share of a beat since its symbol changed."""
     shape, detail, motion = (jnp.log(x / gain + 0.5) for x in (blocks.shape, blocks.detail, blocks.motion))
@@ -56,25 +57,33 @@ def content(
     since, until = age * GROUPS * TICK, (1 - age) * GROUPS * TICK
     features = (
         shape - 2,
+        lasting,
         detail - 1,
         jnp.log(abs(blocks.values).sum(-1) / gain + 0.5) - 1.5,
         motion,
-        lasting,
         _around(_around(lasting, axis=1), axis=2),
         _around(_around(detail, axis=1), axis=2) - 1,
         jnp.exp(-jnp.maximum(blocks.level, 0) / 16),
         jnp.exp(-jnp.maximum(255 - blocks.level, 0) / 16),
         blocks.clipped,
+        graded * jnp.ones_like(age),
+        graded * jnp.sqrt(_around(_around(blocks.clipped, axis=1), axis=2)),
+        _around(motion, axis=0, reach=6),
         jnp.exp(-since / 0.04),
-        jnp.exp(-since / 0.2),
-        jnp.exp(-until / 0.05),
+        jnp.exp(-since / 0.12),
+        jnp.exp(-until / 0.04),
     )
     return jnp.stack(features, axis=-1)
 
 
+def repeats(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:
+    """For how many frames of 40 ms a block says the same thing: the longer, the stiller it is."""
+    return 1.7 + 5.5 * jax.nn.sigmoid(1.8 * (0.9 - features[..., _MOTION]))
+
+
 def condition(
     distance: Float[Array, "frames rows columns carriers"],
-    blocks: Blocks,
+    features: Float[Array, "frames rows columns features"],
     judged: Float[Array, "frames rows columns"],
 ) -> Float[Array, "frames 5"]:
     """How the mark fared in each frame: overall, how tightly, and in flat, edged and moving blocks."""
@@ -85,7 +94,7 @@ def condition(
         return (jnp.sum(values * weight, axis=(1, 2)) + few * prior) / (jnp.sum(weight, axis=(1, 2)) + few)
 
     overall = mean(near, 1.0, 0.0, 1)
-    kinds = (blocks.shape < 6, blocks.shape > 16, _around(blocks.motion, axis=0, reach=2) > 4)
+    kinds = (features[..., _SHAPE] < -0.1, features[..., _SHAPE] > 0.8, features[..., _MOTION] > 1.4)
     return jnp.stack([overall, mean(tight, 1.0, 0.0, 1), *(mean(near, k, overall, _FEW) for k in kinds)], -1)
 
 

@@ -1,13 +1,15 @@
 """Finds the stamp, and where each frame stood in the file as marked, with the key alone."""
 
+import heapq
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import islice, pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import maximum_filter1d
 
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
@@ -19,10 +21,11 @@ from lava_jax.marks.picture.observe import Observations
 _CHUNK = 0.4  # seconds judged together
 _NOISE = 2.0  # a score below this says nothing about the clock
 _JUMP, _DRIFT = 6.0, 0.5  # what the clock pays to jump anywhere, and to slip by one tick
-_SLIP = 3  # the most ticks per chunk: a fifth faster or slower
+_SLIP = 7  # the most ticks per chunk: a fifth faster or slower
 _SPELL = 8.0  # seconds from which one payload is decoded
 _ATTEMPTS = 3  # spells per run
-_SAME = 0.07  # seconds within which two clocks agree
+_MOST_PARTS = 4096  # bounds the tags that are tried, and with them the chance of a false find
+_SAME = 0.06  # seconds within which two clocks agree
 _UNMOVED = 0.012  # seconds; less is no trim, which takes whole frames
 
 
@@ -35,9 +38,13 @@ class Run:
     stamp: Stamp
     speed: float
     shift: float
+    lag: float = 0.0  # seconds by which a starved codec may have held new symbols back
 
     def marked(self, times: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
         return self.speed * times + self.shift
+
+    def agrees(self, other: Self, time: Float[np.ndarray, ""]) -> bool:
+        return bool(abs(self.marked(time) - other.marked(time)) < _SAME + max(self.lag, other.lag))
 
 
 class Clock(NamedTuple):
@@ -65,14 +72,15 @@ def synchronise(key: Key, seen: Observations) -> Clock | None:
     samples = [chunks[i] for i in np.unique(np.linspace(0, len(chunks) - 1, 8).astype(int))]
     gain, _ = correlator.best_gain(np.concatenate([seen[c.start : c.start + 1].values for c in samples]))
     reader = _Reader(key, seen, correlator, gain)
-    runs = [run for part in _follow(reader, chunks) for run in reader.identify(*part)]
+    parts = heapq.nlargest(_MOST_PARTS, _follow(reader, chunks), key=lambda part: len(part[0]))
+    runs = sorted((run for part in parts for run in reader.identify(*part)), key=lambda run: run.start)
     if not runs:
         return None
     votes: Counter[Stamp] = Counter()
     for run in runs:
         votes[run.stamp] += run.stop - run.start
     stamp = votes.most_common(1)[0][0]
-    runs = [reader.refine(run) for run in _without_detours([r for r in runs if r.stamp == stamp], times)]
+    runs = _without_detours([reader.refine(run) for run in runs if run.stamp == stamp], times)
     bounds = [0, *np.maximum.accumulate([reader.handover(*pair) for pair in pairwise(runs)]), len(times)]
     spans = zip(runs, pairwise(map(int, bounds)), strict=True)
     marked = np.concatenate([run.marked(times[start:stop]) for run, (start, stop) in spans])
@@ -99,7 +107,8 @@ class _Reader:
             frames = slice(chunks[first].start, chunks[min(first + per_spell, len(chunks)) - 1].stop)
             times = self.seen.times[frames]
             ticks = times / TICK + np.interp(times, centres, lags)
-            for cycle, payload in self.correlator.payloads(self.seen[frames].values / self.gain, ticks):
+            payloads = self.correlator.payloads(self.seen[frames].values / self.gain, ticks)
+            for cycle, payload in islice(payloads, 2):
                 if opened := code.unseal(self.key, payload):
                     stamp, true_cycle = opened
                     shifts = code.to_seconds(self.key, stamp, lags + (true_cycle - cycle) * CYCLE)
@@ -124,9 +133,9 @@ class _Reader:
             1
         )
         shift = run.shift + float(nudges[fit >= fit.max() - 1e-4].mean())
-        # A starved codec passes a new symbol on late, which looks like a slow clock.
-        lag = _UNMOVED + 0.25 * max(0.0, 0.6 - fit.max() / self.correlator.carriers)
-        return replace(run, shift=0.0 if run.speed == 1 and -lag < shift < _UNMOVED else shift)
+        lag = 0.2 * max(0.0, 0.6 - fit.max() / self.correlator.carriers)
+        unmoved = run.speed == 1 and -_UNMOVED - lag < shift < _UNMOVED
+        return replace(run, shift=0.0 if unmoved else shift, lag=lag)
 
     def handover(self, before: Run, after: Run) -> int:
         """The frame from which `after` explains the picture better."""
@@ -141,12 +150,15 @@ def _follow(reader: _Reader, chunks: list[slice]) -> Iterator[tuple[list[slice],
     total, choices, leaders = np.zeros(CYCLE, np.float32), [], []
     for chunk in chunks:
         leaders.append(int(total.argmax()))
-        options = [np.roll(total, slip) - np.float32(_DRIFT * abs(slip)) for slip in slips]
-        stacked = np.stack([*options, np.full_like(total, total.max() - _JUMP)])
-        choice = stacked.argmax(0).astype(np.uint8)
-        (kept,) = np.nonzero(choice < len(slips))  # most states are best reached by a jump
-        choices.append((kept.astype(np.int16), choice[kept]))
-        total = stacked.max(0) - total.max() + np.maximum(reader.clock_scores(chunk) - _NOISE, 0)
+        total -= total.max()
+        # Only states near a good one are not best reached by a jump; before the first chunk, all are.
+        kept = np.flatnonzero(maximum_filter1d(total, len(slips), mode="wrap") > -_JUMP)
+        options = total[(kept[:, None] - slips) % CYCLE] - _DRIFT * abs(slips)
+        worthy = options.max(1) > -_JUMP
+        kept, options = kept[worthy], options[worthy]
+        choices.append((kept.astype(np.int16), options.argmax(1).astype(np.uint8)))
+        total = np.maximum(reader.clock_scores(chunk) - _NOISE, 0) - np.float32(_JUMP)
+        total[kept] += options.max(1) + _JUMP
     parts, lags, stop = [], [int(total.argmax())], len(chunks)
     for index in reversed(range(len(chunks))):
         kept, choice = choices[index]
@@ -165,7 +177,7 @@ def _small_steps(shifts: Float[np.ndarray, "chunks"], side: int = 3) -> list[int
         return []
     levels = np.median(np.lib.stride_tricks.sliding_window_view(shifts, side), axis=1)
     slips = np.diff(shifts)
-    drift = np.mean(slips) if np.mean(slips != 0) > 0.5 else 0  # a changed speed slips all the time
+    drift = np.median(slips)  # a changed speed slips all the time
     rises = abs(levels[side:] - levels[:-side] - side * drift)
     steps = []
     while rises.max() > _SAME:
@@ -177,7 +189,7 @@ def _small_steps(shifts: Float[np.ndarray, "chunks"], side: int = 3) -> list[int
 
 def _line(times: Float[np.ndarray, "chunks"], shifts: Float[np.ndarray, "chunks"]) -> tuple[float, float]:
     """Speed and shift. The speed is exactly 1 unless the clock clearly drifts."""
-    if np.ptp(np.quantile(shifts, [0.1, 0.9])) < 1.5 * TICK:
+    if np.ptp(np.quantile(shifts, [0.1, 0.9])) < _SAME:
         return 1.0, float(np.median(shifts))
     slope, shift = np.polyfit(times, shifts, 1)
     return 1 + float(slope), float(shift)
@@ -187,8 +199,7 @@ def _without_detours(runs: list[Run], times: Float[np.ndarray, "frames"]) -> lis
     """Drop what lies between two runs of one clock: that is replayed material, to be judged as absent."""
     kept: list[Run] = []
     for run in runs:
-        time = times[run.start]
-        same = [i for i, earlier in enumerate(kept) if abs(earlier.marked(time) - run.marked(time)) < _SAME]
+        same = [i for i, earlier in enumerate(kept) if earlier.agrees(run, times[run.start])]
         if same:
             earlier, kept = kept[same[0]], kept[: same[0]]
             run = replace(

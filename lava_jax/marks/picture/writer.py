@@ -19,7 +19,7 @@ from lava_jax.marks.picture.pattern import CARRIERS, STEP, Pattern, pattern_of
 from lava_jax.media import Frame, PictureTrack
 
 STRENGTHS = (0.5, 2.0)
-_PULL_WHEN_FLAT = 0.65  # share of the way to the lattice; busy blocks, which codecs wear down, go all the way
+_PULL_WHEN_FLAT = 0.78  # share of the way to the lattice; busy blocks, which codecs wear down, go all the way
 _BUSY = (2.0, 10.0)  # grey levels of detail and motion between which the pull rises
 _BUDGET = 3.8  # the most mean squared error that a frame gets at strength 1
 _HYSTERESIS = 0.08  # steps; without it, noise flips a carrier between two lattice points and flickers
@@ -48,9 +48,8 @@ def write(key: Key, track: PictureTrack, stamp: Stamp, strength: float) -> Itera
     aim, frame, count, missed = None, None, 0, 0.0
     for frame in map(legalised, track):
         canvas, tint = frame.luma(*grid.canvas), frame.tint(*grid.canvas)
-        dither = pattern.dither(code.symbols(key, stamp, code.to_ticks(key, stamp, np.array([frame.time]))))[
-            0
-        ]
+        ticks = code.to_ticks(key, stamp, np.array([frame.time]))
+        dither = pattern.dither(code.symbols(key, stamp, ticks)[0])
         aim = _take_aim(canvas, aim or _Aim(canvas, dither + 1e3, dither), dither, carriers, steps)
         goal = target = np.asarray(aim.values)
         for _ in range(_PASSES):  # the canvas cannot foresee the clipping of single pixels

@@ -1,0 +1,189 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.forgery.channels import transmit
+from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.marks.interface import Stamp
+from lava_jax.marks.key import Key
+from lava_jax.marks.picture import BuiltinPicture, code, judge
+from lava_jax.media import Frame
+
+STAMP = Stamp(0xC0FFEE42, has_sound=False)
+SPAN = slice(30, 46)
+FACE = np.s_[40:100, 70:120]
+
+
+def mark(key, clip, stamp=STAMP, strength=1.0):
+    frames = BuiltinPicture(key).embed(clip.picture_track(), stamp, strength)
+    return np.stack([frame.rgb() for frame in frames])
+
+
+@pytest.fixture(scope="module")
+def source():
+    return synthetic_clip(11, seconds=3, height=144, width=192)
+
+
+@pytest.fixture(scope="module")
+def marked(key, source):
+    return mark(key, source)
+
+
+@pytest.fixture(scope="module")
+def read(key, source):
+    def read(frames, channel="clean", key=key):
+        return BuiltinPicture(key).read(
+            transmit(replace(source, frames=frames), channel).clip.picture_track()
+        )
+
+    return read
+
+
+def flagged(reading):
+    return np.flatnonzero(reading.log_ratio > 2).tolist()
+
+
+def pasted(marked, donor, span=SPAN, region=np.s_[:, :]):
+    frames = marked.copy()
+    frames[span, *region] = donor[:, *region]
+    return frames
+
+
+@pytest.mark.parametrize(
+    "channel",
+    ["clean", "h264_20", "jpeg60", "scale1.5+fps30", "graded1.5", "fade0.6", "bars", "whitebars"],
+)
+def test_distribution_accuses_nobody(read, marked, channel):
+    reading = read(marked, channel)
+    assert (reading.found, reading.stamp, reading.cuts, flagged(reading)) == (True, STAMP, (), [])
+    np.testing.assert_allclose(reading.marked_times, reading.times, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("channel", "word"),
+    [("mirror", "mirrored"), ("crop0.9", "cropped"), ("crop0.97", "cropped"), ("letterbox", "padded")],
+)
+def test_a_changed_geometry_is_undone_and_reported(read, marked, channel, word):
+    reading = read(marked, channel)
+    assert (reading.stamp, flagged(reading)) == (STAMP, [])
+    assert word in reading.notes[0]
+
+
+def test_another_key_or_no_mark_finds_nothing(read, marked, source):
+    for reading in (read(source.frames), read(marked, key=Key(bytes(32)))):
+        assert (reading.found, reading.stamp, reading.maps) == (False, None, None)
+
+
+@pytest.mark.parametrize("channel", ["clean", "mirror"])
+def test_a_face_is_found_to_the_frame_and_outlined(read, marked, source, channel):
+    reading = read(pasted(marked, source.frames[27:43], region=FACE), channel)
+    assert flagged(reading) == list(range(30, 46))
+    truth = np.zeros((144, 192), bool)
+    truth[FACE] = True
+    found = np.kron(reading.maps[38] > 127, np.ones((4, 4), bool))[:, :: -1 if channel == "mirror" else 1]
+    assert (found & truth).sum() / (found | truth).sum() > 0.75
+    assert reading.maps[:28].max() < 128
+
+
+@pytest.mark.parametrize("region", [np.s_[:, :], FACE], ids=["whole", "face"])
+@pytest.mark.parametrize("donor", ["replayed", "borrowed", "other key", "black"])
+def test_marked_material_from_elsewhere_is_absent(key, read, marked, source, donor, region):
+    material = {
+        "replayed": lambda: marked[8:24],
+        "borrowed": lambda: mark(key, source, replace(STAMP, file_id=7))[SPAN],
+        "other key": lambda: mark(Key(bytes(32)), source)[SPAN],
+        "black": lambda: np.zeros_like(marked[SPAN]),
+    }[donor]()
+    reading = read(pasted(marked, material, region=region))
+    assert (reading.stamp, reading.cuts, flagged(reading)) == (STAMP, (), list(range(30, 46)))
+
+
+def test_a_black_box_that_never_leaves_is_found(read, marked):
+    assert len(flagged(read(pasted(marked, 0 * marked, slice(None), FACE)))) == len(marked)
+
+
+@pytest.mark.parametrize("removed", [3, 10, 25])
+def test_a_cut_is_placed(read, marked, removed):
+    reading = read(np.delete(marked, slice(30, 30 + removed), axis=0))
+    assert reading.cuts == pytest.approx((1.2,), abs=0.05)
+    assert reading.marked_times[-1] == pytest.approx(74 / 25, abs=0.005)
+    assert flagged(reading) == []
+
+
+def test_a_trimmed_head_is_no_cut(read, marked):
+    reading = read(marked[13:60])
+    assert (reading.cuts, flagged(reading)) == ((), [])
+    assert reading.marked_times[0] == pytest.approx(0.52, abs=0.003)
+
+
+@pytest.mark.parametrize("speed", [0.87, 1.04, 1.15])
+def test_a_changed_speed_is_followed(key, source, marked, speed):
+    reading = BuiltinPicture(key).read(replace(source, frames=marked, fps=25 * speed).picture_track())
+    assert (reading.cuts, flagged(reading)) == ((), [])
+    np.testing.assert_allclose(reading.marked_times, np.arange(75) / 25, atol=0.04)
+
+
+def test_an_excerpt_from_the_fifth_hour_across_a_cycle_tells_its_place(key, read, source):
+    start = round(float(code.to_seconds(key, STAMP, np.array(170.0 * code.CYCLE))) - 1, 2)
+    frames = [Frame.from_rgb(rgb, start + i / 25) for i, rgb in enumerate(source.frames[:50])]
+    track = replace(source.picture_track(), frames=lambda: frames)
+    reading = read(np.stack([frame.rgb() for frame in BuiltinPicture(key).embed(track, STAMP)]))
+    assert start > 4 * 3600
+    assert (reading.stamp, flagged(reading)) == (STAMP, [])
+    assert reading.marked_times[0] == pytest.approx(start, abs=0.003)
+
+
+def test_a_forgery_longer_than_a_window_is_found_whole(key, read, source):
+    long = replace(source, frames=np.concatenate([source.frames, source.frames[::-1]] * 3)[:400])
+    reading = read(pasted(mark(key, long), long.frames[40:370], slice(40, 370)))
+    assert (reading.cuts, flagged(reading)) == ((), list(range(40, 370)))
+    assert reading.score[40:370].min() == 1
+
+
+@pytest.mark.parametrize("count", [1, 159, 160, 161, 1000])
+def test_windows_answer_for_every_frame_once(count):
+    spans = list(judge.spans(count))
+    assert [i for _, own in spans for i in range(own.start, own.stop)] == list(range(count))
+    assert all(w.start <= own.start and own.stop <= w.stop <= w.start + judge.FRAMES for w, own in spans)
+
+
+@pytest.mark.parametrize("colour", [(0, 0, 0), (255, 255, 255), (255, 0, 0), (0, 0, 255)])
+def test_colours_at_the_edge_of_the_gamut_carry_the_mark(key, read, source, colour):
+    flat = replace(source, frames=np.broadcast_to(np.uint8(colour), source.frames[:40].shape))
+    reading = read(mark(key, flat))
+    assert (reading.stamp, flagged(reading)) == (STAMP, [])
+    assert np.nanmax(reading.log_ratio) < -3
+
+
+@pytest.mark.parametrize("strength", [0.5, 1.0, 2.0])
+def test_strength_scales_the_change_and_needs_no_flag_to_read(key, read, source, strength):
+    frames = mark(key, source, strength=strength)
+    error = np.mean((frames - source.frames.astype(float)) ** 2)
+    floor = np.mean((np.stack([f.rgb() for f in source.picture_track()]) - source.frames.astype(float)) ** 2)
+    assert 2.2 < (error - floor) / strength**2 < 4.8
+    reading = read(frames)
+    assert (reading.stamp, flagged(reading)) == (STAMP, [])
+
+
+def test_what_cannot_work_is_named(key, source):
+    with pytest.raises(LavaError, match="strength must lie between"):
+        mark(key, source, strength=5)
+    with pytest.warns(LavaWarning, match=r"lasts only 0\.20 s"):
+        mark(key, replace(source, frames=source.frames[:5]))
+
+
+def test_every_damaged_payload_is_refused(key):
+    payload = code.seal(key, STAMP, 1234)
+    assert code.unseal(key, payload) == (STAMP, 1234)
+    for bit in range(8 * len(payload)):
+        assert code.unseal(key, (int.from_bytes(payload) ^ 1 << bit).to_bytes(len(payload))) is None
+
+
+def test_a_newer_format_asks_for_an_upgrade(key, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(code, "VERSION", 2)
+        payload = code.seal(key, STAMP, 0)
+    with pytest.raises(LavaError, match="format 2; upgrade"):
+        code.unseal(key, payload)

@@ -31,15 +31,6 @@ class Costs(NamedTuple):
     score_switch: Float[Array | np.ndarray, ""]
     score_coupling: Float[Array | np.ndarray, ""]
 
-    def bounded(self) -> "Costs":
-        """No training may make a mark quicker to accuse, or let one track's forgery accuse the other."""
-        return Costs(
-            jnp.clip(self.mark_switch, 9.0, 9.5),
-            jnp.clip(self.mark_coupling, 0.0, 3.0),
-            jnp.clip(self.score_switch, 7.0, 12.0),
-            jnp.clip(self.score_coupling, 0.0, 6.0),
-        )
-
 
 class Workings(NamedTuple):
     """A finding with the log odds behind it, which training needs."""
@@ -67,7 +58,7 @@ class DefaultFusion(NamedTuple):
     def new(cls, seed: int = 0) -> Self:
         """Untrained."""
         rng = np.random.default_rng(seed)
-        costs = Costs(*(np.array(nats, np.float32) for nats in (9.25, 2.75, 9.0, 4.0)))
+        costs = Costs(*(np.array(nats, np.float32) for nats in (9.0, 3.0, 8.5, 4.0)))
         return cls(Reader.new(rng), Gate.new(rng), Aligner.new(rng), costs)
 
     def __call__(self, evidence: Evidence) -> Finding:
@@ -121,7 +112,7 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     known &= readable
     log_ratio = jnp.where(known, log_ratio, jnp.where(readable, MISSING, LOST))
 
-    costs = fusion.costs.bounded()
+    costs = fusion.costs
     chances = jnp.log(jnp.maximum(clip.where.sum() / USUAL_FRAMES, 1.0))
     switch = jnp.where(calibrated, costs.mark_switch, costs.score_switch + chances)
     coupling = jnp.where(calibrated.any(), costs.mark_coupling, costs.score_coupling)

@@ -99,10 +99,14 @@ class Reader(NamedTuple):
         known = where & ~jnp.isnan(score)
         score = jnp.clip(jnp.where(known, score, 0.0), 0.0, 1.0)
 
-        def on_known(features: list[Array]) -> Array:
-            return jnp.where(known[:, None], jnp.stack(jnp.broadcast_arrays(*features), axis=-1), 0.0)
+        # A missing cell takes its neighbours' mean, or every gap would look like two edges.
+        beside = known | jnp.logical_or(*neighbours(known, 1))
+        score = jnp.where(known, score, _local_mean(score, known.astype(float), (1,)))
 
-        hidden = self.first_input(on_known(_raw_features(score, known, fps)))
+        def stacked(features: list[Array]) -> Array:
+            return jnp.where(beside[:, None], jnp.stack(jnp.broadcast_arrays(*features), axis=-1), 0.0)
+
+        hidden = self.first_input(stacked(_raw_features(score, known, fps)))
         hidden = convolve(self.first, GUESS_REACHES, hidden, where)
         guess = self.guess(hidden)[:, 0]
 
@@ -110,7 +114,7 @@ class Reader(NamedTuple):
         rise = score - levels.floor
         height = rise / jnp.maximum(levels.forged - levels.floor, 0.03)
         surprise = [signed_log(rise / levels.noise), signed_log(rise / levels.drift)]
-        features = on_known([*surprise, jnp.clip(height, -1, 2), jnp.tanh(4 * height - 2)])
+        features = stacked([*surprise, jnp.clip(height, -1, 2), jnp.tanh(4 * height - 2)])
         hidden = hidden + self.second_input(features) + self.context(levels.features())
         log_ratio = self.output(convolve(self.second, RATE_REACHES, hidden, where))[:, 0]
         return Rating(log_ratio, jnp.where(known, jnp.clip(height, 0, 1), 0.0), guess, levels)
@@ -141,7 +145,7 @@ def _raw_features(score: Array, known: Array, fps: Array) -> list[Array]:
     low, middle, high = ranked[(known.sum() * jnp.array([8, 40, 90])) // 100]
     against = [signed_log((score - level) / jitter) for level in (low, middle, high)]
     clip = [4 * low - 1, jnp.log(20 * jitter) / 2, jnp.log(jnp.clip(fps, 8, 64) / 25)]
-    return [*against, 4 * score - 1, jnp.tanh(8 * (score - low)), jnp.ones(()), *clip]
+    return [*against, 4 * score - 1, jnp.tanh(8 * (score - low)), known.astype(float), *clip]
 
 
 def _measure(score: Array, known: Array, guess: Array) -> Levels:

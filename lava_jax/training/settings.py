@@ -1,0 +1,82 @@
+"""A training config. docs/training.md explains each key."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from lava_jax.evaluation.data.settings import Extraction
+from lava_jax.evaluation.mesh import Cluster
+from lava_jax.evaluation.simulate import Simulation
+
+
+@dataclass(frozen=True)
+class Extracted:
+    """Scores that the marks really gave. They are used with `--media`, or on generated clips if asked."""
+
+    generated: bool = False
+    conditions: tuple[str, ...] = ("both/late0.5",)
+    share: float = 0.125
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.share <= 1 and self.conditions):
+            raise ValueError("extracted needs a share in [0, 1] and at least one condition")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """For the paper's settings: where to start, each as (τ, W, T), and the grid to compare with."""
+
+    starts: tuple[tuple[float, float, float], ...] = ((0.1, 3.0, 1.0),)
+    sharpness: tuple[float, float] = (1.0, 4.0)
+    grid: tuple[int, int, int] = (14, 7, 10)
+    simulation: Simulation = field(default_factory=Simulation)
+
+    def __post_init__(self) -> None:
+        if not (self.starts and all(0 < tau < 1 and min(rest) > 0 for tau, *rest in self.starts)):
+            raise ValueError("each of starts is [tau, window, temperature], all above 0 and tau below 1")
+        if min(self.sharpness) <= 0 or min(self.grid) < 2:
+            raise ValueError("sharpness must be above 0, and the grid needs 2 points or more each way")
+
+
+@dataclass(frozen=True)
+class Training:
+    task: Literal["paper", "aligner", "fusion"]
+    seed: int = 0
+    steps: int = 1000
+    clips: int = 16
+    frames: int = 288
+    optimizer: Literal["adam", "muon"] = "adam"
+    learning_rate: float = 0.01
+    loss: Literal["nll", "brier", "ece", "ap"] = "nll"
+    start: str = ""
+    checkpoint_every: int = 250
+    test_clips: int = 512
+    smoke: bool = False
+    tuning: Tuning = field(default_factory=Tuning)
+    extracted: Extracted = field(default_factory=Extracted)
+    data: Extraction = field(default_factory=lambda: Extraction(train=0.5, validation=0.0))
+    cluster: Cluster = field(default_factory=Cluster)
+
+    def __post_init__(self) -> None:
+        lowest = {"seed": 0, "steps": 1, "clips": 1, "frames": 32, "checkpoint_every": 1, "test_clips": 8}
+        for name, least in lowest.items():
+            if getattr(self, name) < least:
+                raise ValueError(f"{name} must be at least {least}")
+        if self.learning_rate <= 0:
+            raise ValueError("learning_rate must be above 0")
+
+    def sized(self) -> "Training":
+        """With `smoke`, a few steps on a few clips, down the same path."""
+        if not self.smoke:
+            return self
+        simulation = replace(self.tuning.simulation, clips=32, frames=96)
+        return replace(
+            self,
+            steps=min(self.steps, 20),
+            clips=min(self.clips, 8),
+            frames=96,
+            optimizer="adam",  # Muon takes longer to compile than these steps take to run
+            checkpoint_every=min(self.checkpoint_every, 10),
+            test_clips=16,
+            tuning=replace(self.tuning, grid=(4, 2, 4), simulation=simulation),
+            data=replace(self.data, clips=2, seconds=3.0, short_side=180),
+        )

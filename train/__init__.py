@@ -1,0 +1,1 @@
+"""The recipe for training, from a checkout."""

@@ -1,15 +1,21 @@
 """Edits by a forger who has this source code but not the key. docs/threat-model.md has the outcomes."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, signal
 
-from lava_jax.forgery import codecs
+from lava_jax.forgery import codecs, lattice
 from lava_jax.forgery.scene import Plan, sound_during
-from lava_jax.forgery.truth import Forgery, Frames, Samples, fit_length, to_uint8
+from lava_jax.forgery.truth import EVERYWHERE, Forgery, Frames, Samples, fit_length, to_uint8
+from lava_jax.marks.picture.pattern import STEP
+from lava_jax.media import Clip
 
 AVERAGED_VIDEOS = 16
+CARD_SECONDS = 60
+_CARD_FPS = 3  # the mark changes no faster, so a forger needs no more frames
 
 
 def _rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
@@ -44,6 +50,28 @@ def _graft_picture(forgery: Forgery, plan: Plan) -> Forgery:
     return forgery.with_picture(
         plan.span, plan.face, to_uint8(plan.fake_frames + _smooth(difference, 1 / 120))
     )
+
+
+def _steered(forgery: Forgery, plan: Plan, correction: Callable[[lattice.Waves], lattice.Waves]) -> Forgery:
+    """Swap the face and correct its waves, which reach past the face's box."""
+    fake = forgery.with_picture(plan.span, plan.face, plan.fake_frames).clip.frames[plan.span]
+    frames = lattice.steer(fake, forgery.clip.frames[plan.span], correction)
+    return forgery.with_picture(plan.span, EVERYWHERE, frames)
+
+
+def _band_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Give the fake exactly the marked frames' share of the waves that any key's carriers are made of."""
+    return _steered(forgery, plan, lambda gap: gap)
+
+
+def _carriers_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Learn the carriers from a title card published under the same key, then mend the fake's lattice."""
+    height, width = forgery.clip.frames.shape[1:3]
+    shape = (CARD_SECONDS * _CARD_FPS, 144, 2 * round(72 * width / height), 3)
+    card = Clip(np.full(shape, 128, np.uint8), np.zeros(0, np.float32), _CARD_FPS, forgery.clip.rate)
+    published = plan.marker.mark_picture(card, plan.other_id(0)).frames
+    carriers = lattice.estimate_carriers(lattice.amplitudes(published))
+    return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, STEP * plan.marker.strength))
 
 
 def _leak_picture(forgery: Forgery, plan: Plan) -> Forgery:
@@ -101,9 +129,10 @@ def _common_part(mark_of: Callable[[int], np.ndarray]) -> np.ndarray:
 
 def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
     def mark_of(number: int) -> np.ndarray:
-        video = plan.other_video(number)
+        video, count = plan.other_video(number), len(plan.fake_frames)
+        video = replace(video, frames=video.frames[-max(count, round(video.fps)) :])
         marked = plan.marker.mark_picture(video, plan.other_id(number))
-        return marked.frames[plan.span].astype(np.float32) - video.frames[plan.span]
+        return marked.frames[-count:].astype(np.float32) - video.frames[-count:]
 
     return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + _common_part(mark_of)))
 
@@ -150,6 +179,8 @@ THREATS: dict[str, Callable[[Forgery, Plan], Forgery]] = {
     "rekey_sound": _rekey_sound,
     "transplant_picture": _transplant_picture,
     "graft_picture": _graft_picture,
+    "band_picture": _band_picture,
+    "carriers_picture": _carriers_picture,
     "leak_picture": _leak_picture,
     "transplant_sound": _transplant_sound,
     "overdub": _overdub,

@@ -2,7 +2,8 @@
 
     python benchmarks/fusion.py [fuse] [oracle] [scale]
 
-Run it on a quiet machine. All scores are simulated, in clips of 215 frames.
+Times are CPU time over all threads, so other work on the machine matters little and a second core is no
+advantage. All scores are simulated, in clips of 215 frames.
 """
 
 import argparse
@@ -28,13 +29,13 @@ CONFIG = Path(__file__).parents[1] / "configs" / "simulated.toml"
 
 
 def seconds(job: Callable[..., object], *arguments: object, repeats: int = 7) -> float:
-    """The median time, after a first call that may compile."""
+    """The least CPU time, after a first call that may compile."""
     times = []
     for _ in range(repeats + 1):
-        start = time.perf_counter()
+        start = time.process_time()
         jax.block_until_ready(job(*arguments))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
+        times.append(time.process_time() - start)
+    return min(times[1:])
 
 
 def fuse() -> None:
@@ -109,7 +110,10 @@ def scale() -> None:
         if status:
             sys.exit(child.communicate()[1].decode())
         peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-        print(f"  {clips:>9,} clips: {elapsed:6.1f} s with start-up, peak {peak:.2f} GiB")
+        cpu = usage.ru_utime + usage.ru_stime
+        print(
+            f"  {clips:>9,} clips: {cpu:.1f} s of CPU in {elapsed:.1f} s, with start-up; peak {peak:.2f} GiB"
+        )
 
 
 if __name__ == "__main__":

@@ -44,7 +44,8 @@ def _code_digest() -> str:
     """Taken once, since an edit does not reach code that is already loaded."""
     package = Path(lava_jax.__file__).parent
     code = [*(package / name for name in _CODE), *(Path(__file__).with_name(name) for name in _OWN_CODE)]
-    return _digest([file for path in code for file in _python_files(path)])
+    fitted = sorted((package / "marks").rglob("*.npz"))
+    return _digest([file for path in code for file in _python_files(path)] + fitted)
 
 
 def source_name(source: Source, seed: int) -> str:

@@ -1,32 +1,39 @@
 import json
 import shutil
+import signal
+import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
 from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.evaluation.clips import Extracted
 from lava_jax.evaluation.data.batch import padded_length
 from lava_jax.evaluation.data.extract import extract
 from lava_jax.evaluation.data.measure import pixel_counts
 from lava_jax.evaluation.data.passive import BASELINES, passive_scores
 from lava_jax.evaluation.data.settings import Extraction
+from lava_jax.evaluation.mesh import data_mesh
 from lava_jax.forgery.edits import Scene, forge
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import write_clip
 
 # Fragile marks without timing, which round values to a grid and log each call.
 MARKS = """
+import signal
 import numpy as np
 from lava_jax.marks.interface import Reading
 
 def log(event):
     with open(LOG, "a+") as file:
         file.seek(0)
-        if (events := file.read()).startswith("stop") and events.count("see") == 3:
-            raise KeyboardInterrupt
+        if (events := file.read()).startswith("die") and events.count("see") == 3:
+            signal.raise_signal(signal.SIGKILL)
         file.write(event + " ")
 
 class Picture:
@@ -62,8 +69,8 @@ class Bench:
         spec = f"python:{self.marks}"
         self.settings = Extraction(clips=3, seconds=1.6, short_side=32, visual=spec, audio=spec, workers=1)
 
-    def extract(self, conditions=CONDITIONS, media=None, *, log="", **changes):
-        self.log.write_text(log)
+    def extract(self, conditions=CONDITIONS, media=None, **changes):
+        self.log.write_text("")
         return extract(replace(self.settings, **changes), conditions, self.folder / "scores", media)
 
     def calls(self):
@@ -130,9 +137,11 @@ def test_batches_and_plain_tfds_read_the_same_clips(first):
     assert builder.info.metadata["condition"] == "both/clean"
 
 
-def test_a_stopped_run_resumes_to_the_same_scores(bench, first):
-    with pytest.raises(KeyboardInterrupt):
-        bench.extract(log="stop after three pictures ")
+def test_a_killed_run_resumes_to_the_same_scores(bench, first):
+    bench.log.write_text("die after three pictures ")
+    call = f"extract({bench.settings!r}, {CONDITIONS}, {str(bench.folder / 'scores')!r})"
+    script = f"from {extract.__module__} import Extraction, extract; {call}"
+    assert subprocess.run([sys.executable, "-c", script], timeout=600).returncode == -signal.SIGKILL
     store = bench.extract()
     assert bench.calls()[0] == 2
     assert_same_scores(store, first[0])
@@ -273,6 +282,28 @@ def test_passive_baselines_see_a_crude_edit_and_stay_calm_on_a_still():
     for scores in passive_scores(forgery.clip.frames).values():
         assert np.median(scores[forgery.visual]) > np.quantile(scores[~forgery.visual], 0.9)
     assert not np.any(list(passive_scores(np.zeros_like(clip.frames)).values()))
+
+
+def test_clips_of_many_lengths_cause_few_compilations(first):
+    lengths = np.random.default_rng(0).integers(50, 1000, 300)
+    record = first[0].records("both/clean")[0]
+
+    def resized(frames):
+        parts = {"batches": record.batches, "passive": record.passive}
+        return replace(record, **jax.tree.map(lambda x: np.resize(x, frames) if np.ndim(x) else x, parts))
+
+    traces = []
+
+    @jax.jit
+    def count_frames(clips):
+        traces.append(clips.batch.label.shape)
+        return clips.batch.evidence.where.sum(), clips.batch.label.size
+
+    store = SimpleNamespace(count=lambda _: len(lengths), records=lambda *_: map(resized, lengths))
+    batches = Extracted(store, ("both/clean",), 16, data_mesh()).batches("test", "used")
+    real, padded = np.sum([count_frames(clips) for clips in batches], 0)
+    assert real == lengths.sum() and padded < 1.5 * real
+    assert len(traces) <= 9
 
 
 def test_many_lengths_share_few_shapes():

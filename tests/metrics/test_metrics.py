@@ -1,0 +1,136 @@
+"""The metrics against scikit-learn, scikit-image and plain loops."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from sklearn import metrics as reference
+
+from lava_jax import metrics
+from lava_jax.metrics.ranking import clip_average_precision
+
+SHAPE = (6, 50)
+
+
+def frames(seed, levels=1000):
+    rng = np.random.default_rng(seed)
+    labels = rng.random(SHAPE) < 0.3
+    scores = np.float32((np.floor((rng.random(SHAPE) * 0.7 + labels * 0.3) * levels) + 0.5) / levels)
+    scores[rng.random(SHAPE) < 0.05] = np.nan
+    return scores, labels, rng.random(SHAPE) < 0.8
+
+
+def loop_ece(labels, probability):
+    bins = np.minimum((probability * 10).astype(int), 9)
+    return sum(
+        (bins == b).mean() * abs(labels[bins == b].mean() - probability[bins == b].mean()) for b in set(bins)
+    )
+
+
+PAIRS = {
+    metrics.average_precision: reference.average_precision_score,
+    metrics.roc_auc: reference.roc_auc_score,
+    metrics.nll: reference.log_loss,
+    metrics.brier: reference.brier_score_loss,
+    metrics.ece: loop_ece,
+    metrics.temporal_iou: lambda labels, p: reference.jaccard_score(labels, p > 0.5),
+    metrics.false_positive_rate: lambda labels, p: (p[~labels] > 0.5).mean(),
+}
+
+
+@pytest.mark.parametrize("metric", PAIRS, ids=lambda metric: metric.__name__)
+def test_metric_matches_its_reference_with_ties_and_masks(metric):
+    compiled = jax.jit(metric)
+    for levels in (1, 2, 7, 1000):
+        scores, labels, where = frames(levels, levels)
+        kept = where & ~np.isnan(scores)
+        assert_allclose(
+            compiled(scores, labels, where=where), PAIRS[metric](labels[kept], scores[kept]), atol=1e-6
+        )
+    assert np.isnan(compiled(scores, labels, where=np.zeros(SHAPE, bool)))
+
+
+def test_ap_per_clip_matches_scikit_learn():
+    scores, labels, _ = frames(1, levels=7)
+    labels[0] = False
+    kept = ~np.isnan(scores)
+    expected = [
+        reference.average_precision_score(labels[i][kept[i]], scores[i][kept[i]]) for i in range(1, 6)
+    ]
+    assert_allclose(clip_average_precision(scores, labels), [np.nan, *expected], atol=1e-6)
+
+
+def test_the_last_bin_of_ece_includes_one():
+    assert_allclose(jax.jit(metrics.ece)(np.array([1.0, 0.9]), np.array([False, True])), 0.45)
+
+
+def test_merged_halves_give_the_figures_of_the_whole():
+    scores, labels, where = frames(2, levels=20)
+
+    @jax.jit
+    def sums(where):
+        return [
+            f(scores, labels, where=where)
+            for f in (metrics.histogram, metrics.reliability, metrics.confusion)
+        ]
+
+    first = np.arange(6)[:, None] < 2
+    histogram, reliability, counts = metrics.merge(
+        *jax.device_get([sums(where & first), sums(where & ~first)])
+    )
+    kept = where & ~np.isnan(scores)
+    truth, probability = labels[kept], scores[kept]
+    assert_allclose(histogram.average_precision(), reference.average_precision_score(truth, probability))
+    assert_allclose(histogram.roc_auc(), reference.roc_auc_score(truth, probability))
+    assert_allclose(reliability.ece(), loop_ece(truth, probability), atol=1e-6)
+    assert_allclose(counts.f1(), reference.f1_score(truth, probability > 0.5))
+    assert_allclose(counts.recall(), reference.recall_score(truth, probability > 0.5))
+
+
+def test_quality_matches_scikit_image():
+    rng = np.random.default_rng(3)
+    source = np.uint8(np.linspace(20, 230, 24)[:, None, None] + rng.integers(0, 9, (24, 30, 3)))
+    marked = np.uint8(source + rng.integers(-5, 6, source.shape))
+    assert_allclose(metrics.psnr(source, marked), peak_signal_noise_ratio(source, marked), rtol=1e-5)
+    expected = structural_similarity(source, marked, channel_axis=-1)
+    assert_allclose(metrics.ssim(source, marked, channel_axis=-1), expected, atol=1e-5)
+    assert_allclose(metrics.snr(source / 255, source / 255 * 1.1), 20, rtol=1e-4)
+
+
+def loop_segment_metrics(found, truth, overlap, top):
+    def iou(a, b):
+        shared = max(0, min(a[2], b[2]) - max(a[1], b[1]))
+        return shared / (a[2] - a[1] + b[2] - b[1] - shared)
+
+    pooled, recalled = [], []
+    for proposals, truths in zip(found, truth, strict=True):
+        claimed = set()
+        for span in truths:
+            claimed |= set(
+                [i for i, p in enumerate(proposals) if iou(p, span) > overlap and i not in claimed][:1]
+            )
+            best = max([iou(p, span) for p in proposals[:top]], default=0)
+            recalled.append(np.mean([best > percent / 100 for percent in range(50, 100, 5)]))
+        pooled += [(-p[0], i in claimed) for i, p in enumerate(proposals)]
+    hits = np.array([hit for _, hit in sorted(pooled)])
+    precision = hits.cumsum() / np.arange(1, len(hits) + 1)
+    return sum(precision[i:].max() for i in range(1, len(hits)) if hits[i]) / len(recalled), np.mean(recalled)
+
+
+def test_segment_metrics_match_a_loop():
+    rng = np.random.default_rng(4)
+    labels = np.repeat(rng.random((6, 10)) < 0.4, 5, axis=1)
+    probability = np.float32(np.where(labels ^ (rng.random(SHAPE) < 0.1), 0.5, 0) + rng.random(SHAPE) / 2)
+    found, truth = metrics.segments_of(probability), metrics.segments_of(np.float32(labels))
+
+    def listed(segments):
+        return [[span for span in clip.tolist() if span[0] > 0] for clip in np.stack(segments, -1)]
+
+    covered = [[any(a <= t < b for _, a, b in clip) for t in range(50)] for clip in listed(found)]
+    assert_array_equal(covered, probability > 0.5)
+    for overlap in (0.5, 0.75):
+        figures = metrics.segment_ap(found, truth, overlap), metrics.segment_ar(found, truth, top=2)
+        assert_allclose(figures, loop_segment_metrics(listed(found), listed(truth), overlap, 2), atol=1e-6)
+    count = sum(map(len, listed(truth)))
+    assert_allclose(metrics.segment_ap(truth, truth, 0.5), (count - 1) / count, atol=1e-6)

@@ -13,7 +13,7 @@ from lava_jax.training.detectors import Frames, Generator, log_uniform, one_of
 
 Span = tuple[float, float]
 
-EDITS = {"none": 0.2, "visual": 0.1, "audio": 0.1, "joint": 0.34, "apart": 0.17, "joint_and_more": 0.09}
+EDITS = {"none": 0.2, "visual": 0.1, "audio": 0.1, "joint": 0.39, "apart": 0.14, "joint_and_more": 0.07}
 FRAME_RATES = (25, 25, 25, 25, 30, 30, 29.97, 24, 23.976, 10, 12.5, 15, 20, 48, 50, 60)
 
 
@@ -35,6 +35,7 @@ def simulate(
     marks: float = 0.15,
     losses: float = 0.06,
     shortest: int = 16,
+    plain: bool = False,
 ) -> Lesson:
     """Clips of `shortest` to `frames` frames, whose offset is withheld.
 
@@ -43,13 +44,14 @@ def simulate(
         offset: Seconds by which every sound is late; by default a random offset within ±3 s.
         marks: The share of clips whose detectors give their own log ratios.
         losses: The share of tracks whose mark is lost.
+        plain: Detectors with two levels and noise, and none of the faults that training draws.
     """
     rows, lost = [], rng.random((clips, 2)) < losses
     for row in lost:
         length = max(int(frames * min(rng.uniform(0.05, 1.6), 1)), min(shortest, frames))
         calibrated = (rng.random() < marks) & (rng.random(2) < 0.85) & ~row
         edit = str(rng.choice(list(edits), p=np.array(list(edits.values())) / sum(edits.values())))
-        rows.append(_clip(rng, length, edit, offset, noises, calibrated, row))
+        rows.append(_clip(rng, length, edit, offset, noises, calibrated, row, plain))
     return Lesson(stack(rows, frames), lost)
 
 
@@ -61,6 +63,7 @@ def _clip(
     noises: Sequence[str],
     calibrated: np.ndarray,
     lost: np.ndarray,
+    plain: bool,
 ) -> Batch:
     fps = float(one_of(rng, FRAME_RATES))
     whole = rng.random() < 0.5  # scores made frame by frame know no finer time
@@ -87,9 +90,12 @@ def _clip(
             score = (1 + np.tanh(log_ratio / 2)) / 2
         else:
             noise = detectors.NOISES[one_of(rng, noises)]
-            score = detectors.raw_scores(rng, covers, frames, noise, lost=gone)
+            detector = detectors.plain_scores if plain else detectors.raw_scores
+            score = detector(rng, covers, frames, noise, lost=gone)
             log_ratio = np.full(frames, np.nan)
-        missing = detectors.missing_cells(rng, frames) | ((filling > 0.6) & (_cover(unheard, frames) > 0.5))
+        missing = (filling > 0.6) & (_cover(unheard, frames) > 0.5)
+        if not plain:
+            missing |= detectors.missing_cells(rng, frames)
         channels.append(Channel(*np.where(missing, np.nan, [score, log_ratio])))
     seen, said = (
         sum((_cover(s, frames) for s in track), np.zeros(frames)) >= 0.5 for track in (visual, audio)
@@ -129,7 +135,7 @@ def _edits(rng: Generator, edit: str, frames: int, fps: float, lag: float) -> An
         return spans * (edit == "visual"), spans * (edit == "audio")
     if edit == "apart":
         # Lengths that differ only a little are the hard case.
-        near = spans[0][1] - spans[0][0] + one_of(rng, [-1, 1]) * rng.uniform(2.5, 9)
+        near = spans[0][1] - spans[0][0] + one_of(rng, [-1, 1]) * rng.uniform(3, 10)
         tracks = [spans, place([], near if near > 3.5 and rng.random() < 0.5 else None)]
     else:
         slack = 0.4 * (rng.random() < 0.3)  # a forger's two cuts need not fall together

@@ -106,6 +106,15 @@ def raw_scores(rng: Generator, covers: Sequence[Frames], frames: int, noise: Noi
     return score
 
 
+def plain_scores(
+    rng: Generator, covers: Sequence[Frames], frames: int, noise: Noise, *, lost: bool
+) -> Frames:
+    """Two random levels, 4 to 20 standard deviations of the noise apart."""
+    floor, gap, _ = _levels(rng, lost)
+    level = floor + gap * sum(covers, np.zeros(frames))
+    return np.clip(noise(rng, level, max(gap, 0.05) / log_uniform(rng, 4, 20), 0.0), 0, 1)
+
+
 def _shows(score: Frames, covers: Sequence[Frames]) -> bool:
     """Whether each forgery stands out from the honest frames, one by one and averaged over its length."""
     if not covers or len(honest := score[sum(covers) == 0]) < 2:

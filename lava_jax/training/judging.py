@@ -13,7 +13,8 @@ from lava_jax.evaluation.simulate import Edits, Simulation, simulate
 from lava_jax.fusion import Finding, Fusion, PaperFusion, Params, cross_correlation_offset, oracle_offset
 from lava_jax.fusion.compiling import quick_jit
 from lava_jax.fusion.default import DefaultFusion
-from lava_jax.training import clips, detectors
+from lava_jax.training import clips
+from lava_jax.training.detectors import SEEN, UNSEEN
 from lava_jax.training.losses import nll
 from lava_jax.training.objective import shares_an_edit
 from lava_jax.training.settings import Training
@@ -55,7 +56,9 @@ class Judge:
         )
 
     def simulate(self, noises: tuple[str, ...], **changes: Any) -> Batch:
-        return clips.simulate(self.rng, self.config.test_clips, self.config.frames, noises, **changes).batch
+        """Raw scores, from detectors that know nothing of their own statistics."""
+        size = self.config.test_clips, self.config.frames
+        return clips.simulate(self.rng, *size, noises, marks=0, **changes).batch
 
     def paper_model(self, edits: Edits, offset: tuple[float, float], lost: float = 0.0) -> Batch:
         """Clips of the paper's distortion model, which training never sees."""
@@ -78,16 +81,17 @@ class Judge:
 
     def fusion_table(self, fusion: DefaultFusion, extracted: Batch | None) -> Iterator[Row]:
         """Against the paper's method, tuned by grid on other clips of the same kind."""
-        families = {"seen": detectors.SEEN, "unseen": detectors.UNSEEN}
-        sets = {
-            f"simulated, {name} noise, {timing}": [
-                self.simulate(noises, offset=lag, marks=0) for _ in range(2)
-            ]
-            for name, noises in families.items()
-            for timing, lag in (("in sync", 0.0), ("within 3 s", None))
-        }
         mixed = Edits(both=2, visual=1, audio=1, none=1)
-        sets["simulated, paper's model"] = [self.paper_model(mixed, (0, 0), lost=0.1) for _ in range(2)]
+        draws: dict[str, Callable[[], Batch]] = {
+            "plain, in sync": lambda: self.simulate(UNSEEN, plain=True, offset=0.0),
+            "plain, within 3 s": lambda: self.simulate(UNSEEN, plain=True),
+            "harsh, in sync": lambda: self.simulate(UNSEEN, offset=0.0),
+            "harsh, within 3 s": lambda: self.simulate(UNSEEN),
+            "harsh, seen noise, within 3 s": lambda: self.simulate(SEEN),
+            "paper's model, in sync": lambda: self.paper_model(mixed, (0, 0), lost=0.1),
+            "paper's model, within 1 s": lambda: self.paper_model(mixed, (-1, 1), lost=0.1),
+        }
+        sets = {f"simulated, {name}": [draw(), draw()] for name, draw in draws.items()}
         if extracted is not None:  # the paper's method is tuned on the test clips themselves, in its favour
             sets |= {"extracted": [extracted] * 2, "extracted, scores only": [as_raw_scores(extracted)] * 2}
         for condition, (validation, test) in sets.items():
@@ -105,22 +109,7 @@ class Judge:
 
     def aligner_table(self, fusion: DefaultFusion, extracted: Batch | None) -> Iterator[Row]:
         """One fusion under each way to choose the offset."""
-        family = {"noises": detectors.UNSEEN, "marks": 0, "losses": 0, "shortest": self.config.frames}
-        sets = {
-            f"simulated, joint, {lag:g} s": self.simulate(edits={"joint": 1}, offset=lag, **family)
-            for lag in LAGS
-        }
-        sets["simulated, paper's model, within 3 s"] = self.paper_model(Edits(), (-3, 3))
-        for edit in ("none", "visual", "audio", "apart"):
-            sets[f"simulated, {edit}"] = self.simulate(edits={edit: 1}, offset=0.0, **family)
-        if extracted is not None:
-            shared = _shared(extracted)
-            for lag in np.unique(extracted.offset[shared].round(1)):
-                chosen = shared & (extracted.offset.round(1) == lag)
-                sets[f"extracted, joint, {lag:g} s"] = take(extracted, chosen)
-            if not shared.all():
-                sets["extracted, nothing shared"] = take(extracted, ~shared)
-        for condition, test in sets.items():
+        for condition, test in self._alignments(extracted):
             offsets = {
                 "none": 0.0,
                 "cross-correlation": self._correlate(test.evidence),
@@ -133,6 +122,30 @@ class Judge:
                 if test.label.any():
                     yield from self.frame_rows(labels, finding, test)
                 yield from (Row(*labels, *figure) for figure in _timing(finding, test).items())
+
+    def _alignments(self, extracted: Batch | None) -> Iterator[tuple[str, Batch]]:
+        """Sets in which the tracks of every clip share an edit, and sets in which none do."""
+        for name in ("plain", "harsh"):
+            family = {"plain": name == "plain", "losses": 0, "shortest": self.config.frames}
+            for lag in LAGS:
+                batch = self.simulate(UNSEEN, edits={"joint": 1}, offset=lag, **family)
+                yield from _chosen(f"simulated, {name}, joint, {lag:g} s", batch, _shared(batch))
+            for edit in ("none", "visual", "audio", "apart"):
+                batch = self.simulate(UNSEEN, edits={edit: 1}, offset=0.0, **family)
+                yield from _chosen(f"simulated, {name}, {edit}", batch, ~_shared(batch))
+        batch = self.paper_model(Edits(), (-3, 3))
+        yield from _chosen("simulated, paper's model, within 3 s", batch, _shared(batch))
+        if extracted is not None:
+            shared, lags = _shared(extracted), extracted.offset.round(1)
+            for lag in np.unique(lags):
+                yield from _chosen(f"extracted, joint, {lag:g} s", extracted, shared & (lags == lag))
+            yield from _chosen("extracted, nothing shared", extracted, ~shared)
+
+
+def _chosen(name: str, batch: Batch, clips: np.ndarray) -> Iterator[tuple[str, Batch]]:
+    """The other clips are emptied rather than dropped, so that every set has one shape to compile."""
+    if clips.any():
+        yield name, jax.tree.map(lambda leaf: leaf & clips[:, None] if leaf.dtype == bool else leaf, batch)
 
 
 def _scores(evidence: Any) -> tuple[Any, Any]:
@@ -156,9 +169,14 @@ def _verdicts(finding: Finding, batch: Batch) -> dict[str, float]:
 
 def _timing(finding: Finding, batch: Batch) -> dict[str, float]:
     """Abstaining leaves the sound where it is."""
-    shared, frames = _shared(batch), np.nan_to_num(finding.offset) * batch.evidence.fps
+    real, shared = batch.evidence.where.any(-1), _shared(batch)
+    frames = np.nan_to_num(finding.offset) * batch.evidence.fps
     near = np.abs(frames - batch.offset * batch.evidence.fps) <= 1.001
-    return _shares(within_a_frame=near[shared], left_alone=(np.abs(frames) <= 1.001)[~shared])
+    return {"clips": float(real.sum())} | _shares(
+        within_a_frame=near[shared],
+        left_alone=(np.abs(frames) <= 1.001)[real & ~shared],
+        abstained=np.isnan(finding.offset)[real],
+    )
 
 
 def _shares(**outcomes: np.ndarray) -> dict[str, float]:

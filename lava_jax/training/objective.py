@@ -73,7 +73,8 @@ def _offset_loss(log_odds: Float[Array, "clips offsets"], batch: Batch, shared: 
     belief = jax.nn.log_softmax(jnp.pad(log_odds, [(0, 0), (0, 1)]))
     peak = jax.nn.softmax(-0.5 * ((OFFSETS - batch.offset[:, None]) / 0.007) ** 2)
     in_range = jnp.abs(batch.offset) <= OFFSETS[-1]
-    return -jnp.where(shared & in_range, (peak * belief[:, :-1]).sum(-1), belief[:, -1]).mean()
+    merit = jnp.where(shared & in_range, (peak * belief[:, :-1]).sum(-1), belief[:, -1])
+    return -masked_mean(merit, batch.evidence.where.any(-1))  # empty clips fill an uneven mesh
 
 
 def _delayed(values: Bool[Array, "clips frames"], lag: Array) -> Bool[Array, "clips frames"]:

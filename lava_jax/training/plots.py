@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from lava_jax.files import written_whole
 from lava_jax.training.loop import Curves
@@ -36,7 +37,11 @@ def plot_paths(grid: Grid, curves: Curves, starts: int, loss: str, path: Path) -
             axes.plot(x, y, marker="o", markevery=[0], color=f"C{start}")
             axes.plot(x[-1], y[-1], marker="*", markersize=12, color=f"C{start}")
         axes.plot(grid.best().tau, getattr(grid.best(), name), "kx", markersize=9)
-        axes.set(xlabel="τ", ylabel=label, xscale="log", yscale="log")
+        axes.set(xlabel="τ", ylabel=label, xscale="log", yscale="log" if name == "temperature" else "linear")
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         figure.colorbar(surface, label=f"log₁₀ {loss.upper()}, exact pipeline")
     figure.suptitle("From each start (●) to its end (★); × is the grid's best")
     _save(figure, path)

@@ -79,7 +79,7 @@ def paper_task(config: Training, clips: Aligned, loss: Loss) -> Task:
 def search_grid(clips: Aligned, loss: Loss, points: tuple[int, int, int]) -> Grid:
     """The temperatures share one fusion of the scores, as in any sensible grid search."""
     taus, temperatures = np.geomspace(0.02, 0.9, points[0]), np.geomspace(0.1, 4, points[2])
-    windows = np.arange(1.0, points[1] + 1)
+    windows = np.arange(points[1], dtype=float)
     over_temperatures, clips = _over_temperatures(loss), jax.device_put(clips)
     over_temperatures(Params(taus[0], windows[0], temperatures), clips).block_until_ready()
     start = time.perf_counter()

@@ -120,6 +120,13 @@ def paper(align: Align | None, params: Params, clips: Clips) -> Judgement:
     return _judgement(finding, fused.score, clips)
 
 
+def blaming_area(share: float, judge: Judge, clips: Clips) -> Judgement:
+    """Blame the picture once `share` of it lacks the mark. A face never brings a map's mean to 0.5."""
+    judgement = judge(clips)
+    blamed = (clips.batch.evidence.visual.score > share) * (1 - judgement.finding.visual_lost[..., None])
+    return judgement._replace(finding=judgement.finding._replace(visual=blamed))
+
+
 def by_fusion(fusion: Fusion, clips: Clips) -> Judgement:
     if isinstance(fusion, PaperFusion):
         finding, fused = fusion.explain(clips.batch.evidence)

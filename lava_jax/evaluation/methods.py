@@ -68,6 +68,9 @@ def built_in_methods(settings: Paper) -> dict[str, Method]:
         "offset_bank_gate": step("+ gate (oracle)", partial(judges.naive_with_bank, settings.tau)),
         "weighted": step("+ confidence weighting (oracle)", uncalibrated),
         "paper_oracle": paper("Paper (oracle)", judges.oracle),
+        "paper_area": step(
+            "Paper, blaming 5% of a frame (oracle)", partial(judges.blaming_area, 0.05, uncalibrated)
+        ),
         "paper_tuned": paper("Paper, tuned (oracle)", judges.oracle, fitting.tuned),
         "paper_unaligned": paper("Paper, no alignment", judges.unaligned),
         "paper_xcorr": paper("Paper, cross-correlation", None),

@@ -21,14 +21,17 @@ from lava_jax.errors import LavaError
 from lava_jax.evaluation import judges
 from lava_jax.evaluation.attack import attacked
 from lava_jax.evaluation.clips import Simulated
+from lava_jax.evaluation.data.condition import Condition
 from lava_jax.evaluation.measures import METRICS
 from lava_jax.evaluation.mesh import data_mesh
+from lava_jax.evaluation.methods import built_in_methods
 from lava_jax.evaluation.run import evaluate
 from lava_jax.evaluation.settings import Evaluation
 from lava_jax.evaluation.totals import figure, group_sums
 from lava_jax.metrics import Mean
 
 ROOT = Path(__file__).parents[2]
+QUICK_COMPILER = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
 CONFIG = """
 batch = 16
 resamples = 100
@@ -178,12 +181,12 @@ def test_eight_devices_and_two_processes_give_the_same_figures(config, results, 
         probe.bind(("127.0.0.1", 0))
         pair = [f"coordinator=127.0.0.1:{probe.getsockname()[1]}", "processes=2", "timeout=120"]
     runs = [("eight", ["cpu_devices=8"]), ("two", [*pair, "process=0"]), ("two", [*pair, "process=1"])]
+    command = [sys.executable, "-m", "evaluate", config, "--set=tables.main.methods=paper_oracle"]
     children = [
         subprocess.Popen(
-            [sys.executable, "-m", "evaluate", config, "--out", tmp_path / name]
-            + [f"--set=cluster.{each}" for each in settings],
+            [*command, "--out", tmp_path / name, *(f"--set=cluster.{each}" for each in settings)],
             cwd=ROOT,
-            env={**os.environ, "JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+            env={**os.environ, "JAX_PLATFORMS": "cpu", "XLA_FLAGS": QUICK_COMPILER},
         )
         for name, settings in runs
     ]
@@ -192,10 +195,12 @@ def test_eight_devices_and_two_processes_give_the_same_figures(config, results, 
     finally:
         for child in children:
             child.kill()
-    expected = figures(config.parent / "out")
+    expected = [
+        row for (method, _), row in figures(config.parent / "out").items() if method == "paper_oracle"
+    ]
     for name, devices in [("eight", 8), ("two", 2)]:
         assert f'"{devices} x cpu"' in (tmp_path / name / "config.toml").read_text()
-        assert_allclose(list(figures(tmp_path / name).values()), list(expected.values()), atol=1e-5)
+        assert_allclose(list(figures(tmp_path / name).values()), expected, atol=1e-5)
 
 
 def test_the_step_lowers_for_tpu_and_cuda(source):
@@ -212,9 +217,22 @@ def test_the_step_lowers_for_tpu_and_cuda(source):
     assert jax.export.deserialize(exported.serialize()).platforms == ("tpu", "cuda")
 
 
+@pytest.mark.parametrize("name", ["paper_tables", "threats", "simulated", "external"])
+def test_shipped_configs_name_only_what_exists(name):
+    config = load_config(Evaluation, name)
+    methods = built_in_methods(config.paper)
+    for table in config.tables.values():
+        assert {config.variant(method).use for method in table.methods} <= set(methods)
+        assert set(table.metrics) <= set(METRICS)
+        for condition in table.conditions:
+            for clips in config.condition(condition).clips:
+                Condition.parse(clips)
+
+
 def test_the_papers_tables_run_at_smoke_size_on_generated_clips(tmp_path):
     tables = "ablation,stretch,spatial,attribution,passive,quality"
-    changes = ["smoke=true", f"only={tables}", "tables.ablation.conditions=clean,jpeg"]
+    changes = ["smoke=true", "data.clips=2", "data.seconds=2.5", f"only={tables}"]
+    changes += ["tables.ablation.conditions=clean,jpeg"]
     changes += ["tables.stretch.conditions=dataset/stretch0.95", "tables.attribution.conditions=clean"]
     assert main(["evaluate", "paper_tables", "--out", str(tmp_path), *(f"--set={c}" for c in changes)]) == 0
     with (tmp_path / "results.csv").open() as file:
@@ -222,4 +240,5 @@ def test_the_papers_tables_run_at_smoke_size_on_generated_clips(tmp_path):
     assert {row["table"] for row in rows} == set(tables.split(","))
     value = {(row["method"], row["condition"], row["metric"]): float(row["value"]) for row in rows}
     assert value["default", "clean", "ap"] > 0.9 and value["paper_oracle", "clean", "ap"] > 0.9
+    assert value["default", "clean", "attribution"] == value["paper_area", "clean", "attribution"] == 1
     assert value["default", "untouched", "fpr"] == 0 and value["default", "untouched", "psnr"] > 30

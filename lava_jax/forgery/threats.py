@@ -15,7 +15,7 @@ from lava_jax.media import Clip
 
 AVERAGED_VIDEOS = 16
 CARD_SECONDS = 60
-_CARD_FPS = 3  # the mark changes no faster, so a forger needs no more frames
+_CARD_FPS = 3  # about a frame for each of the mark's beats; more would tell nothing new
 
 
 def _rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
@@ -64,13 +64,21 @@ def _band_picture(forgery: Forgery, plan: Plan) -> Forgery:
     return _steered(forgery, plan, lambda gap: gap)
 
 
-def _carriers_picture(forgery: Forgery, plan: Plan) -> Forgery:
-    """Learn the carriers from a title card published under the same key, then mend the fake's lattice."""
+def _carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> Forgery:
+    """Learn a carrier from a title card published under the same key, then mend the fake's lattice.
+
+    If the unmarked original has `leaked`, the difference gives the other carrier away too.
+    """
     height, width = forgery.clip.frames.shape[1:3]
     shape = (CARD_SECONDS * _CARD_FPS, 144, 2 * round(72 * width / height), 3)
     card = Clip(np.full(shape, 128, np.uint8), np.zeros(0, np.float32), _CARD_FPS, forgery.clip.rate)
     published = plan.marker.mark_picture(card, plan.other_id(0)).frames
-    carriers = lattice.estimate_carriers(lattice.amplitudes(published))
+    carriers = [lattice.lasting_carrier(lattice.amplitudes(published))]
+    if leaked:
+        marked, original = (
+            lattice.amplitudes(c.frames[plan.span]) for c in (forgery.clip, plan.scene.original)
+        )
+        carriers.append(lattice.fleeting_carrier(marked - original, carriers[0]))
     return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, STEP * plan.marker.strength))
 
 
@@ -181,6 +189,7 @@ THREATS: dict[str, Callable[[Forgery, Plan], Forgery]] = {
     "graft_picture": _graft_picture,
     "band_picture": _band_picture,
     "carriers_picture": _carriers_picture,
+    "carriers_leaked": partial(_carriers_picture, leaked=True),
     "leak_picture": _leak_picture,
     "transplant_sound": _transplant_sound,
     "overdub": _overdub,

@@ -31,7 +31,7 @@ from lava_jax.evaluation.totals import figure, group_sums
 from lava_jax.metrics import Mean
 
 ROOT = Path(__file__).parents[2]
-QUICK_COMPILER = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 CONFIG = """
 batch = 16
 resamples = 100

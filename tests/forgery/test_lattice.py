@@ -3,22 +3,26 @@
 import numpy as np
 
 from lava_jax.forgery import lattice
+from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.marks.picture.grid import Grid
+from lava_jax.marks.picture.pattern import pattern_of
+from lava_jax.media import Clip
 
 
-def test_carriers_are_recovered_from_a_still_and_mend_any_fake():
-    rng = np.random.default_rng(0)
-    carriers = np.linalg.qr(rng.normal(size=(3, 4, 9, 2))).Q
-    still = rng.normal(0, 20, (3, 4, 9)) + np.einsum(
-        "frck,rcwk->frcw", rng.uniform(-2.5, 2.5, (180, 3, 4, 2)), carriers
-    )
-    found = lattice.estimate_carriers(still)
-    assert abs(found.mT @ carriers).max(-1).min() > 0.999
+def test_the_real_carriers_are_learnt_and_mend_any_fake(key):
+    card = Clip(np.full((180, 144, 144, 3), 128, np.uint8), np.zeros(0, np.float32), 3, 16000)
+    published = lattice.amplitudes(Marker(key).mark_picture(card, 1).frames)
+    lasting, truth = lattice.lasting_carrier(published), pattern_of(key, Grid(18, 18)).lasting
+    assert np.median(abs((lasting * truth).sum(-1))) > 0.98
 
-    gap = rng.normal(0, 5, (3, 4, 9))
-    change = lattice.onto_lattice(found, 5.0, gap)
-    left = np.einsum("rcw,rcwk->rck", gap - change, carriers) / 5
-    assert abs(left - np.rint(left)).max() < 0.1 and np.linalg.norm(change, axis=-1).max() <= 2.5 * 2**0.5
+    fleeting = lattice.fleeting_carrier(published[0], lasting)
+    gap = np.random.default_rng(0).normal(0, 5, lasting.shape)
+    change = lattice.onto_lattice([lasting, fleeting], 5.0, gap)
+    for carrier in lasting, fleeting:
+        left = ((gap - change) * carrier).sum(-1) / 5
+        assert np.quantile(abs(left - np.rint(left)), 0.99) < 1e-3
+    assert np.linalg.norm(change, axis=-1).max() <= 2.5 * 2**0.5
 
 
 def test_steering_copies_the_waves_and_keeps_the_level():

@@ -44,6 +44,9 @@ def tuned(clock: Clock, signal: Signal, chips: Chips, start: int, count: int) ->
     """The clock that fits a window best, changed no more than the evidence asks."""
     blocks, first = -(-count // PERIOD), round(clock.chip(start))
     heard, sent = (each(first, blocks * PERIOD).reshape(blocks, -1) for each in (clock.rewind(signal), chips))
+    # No block counts more than the usual one: a clear block that is forged would lead the rest astray.
+    norms = np.linalg.norm(heard, axis=1, keepdims=True) + 1e-20
+    heard = heard / np.maximum(norms, np.median(norms[norms >= 0.01 * norms.max()]))
     cross = (fft.rfft(heard) * fft.rfft(sent).conj())[:, :-1].reshape(blocks, -1, _POOLED).sum(axis=2)
     match = (cross @ _delays()).real * 2 / PERIOD / (np.linalg.norm(heard) + 1e-20)
     trials = np.arange(-_REACH * _FINE, _REACH * _FINE + 1)

@@ -14,7 +14,10 @@ from lava_jax.marks.sound.tracking import Run
 
 _JUMP = 0.03 * RATE  # chips; less is a lost packet or a splice by a player, and more is a frame of video
 _SLIP, _LONGEST_SLIP = 8, 0.07 * RATE  # chips
+_DRIFT = 0.2  # chips per sample that a change of tempo may gain or lose
+_SCRAP = 80  # steps
 _SLACK = 25  # steps by which a run may overshoot an edit
+_FORGED = 14.0  # nats
 
 Support = Callable[[Clock, int, int], Float[np.ndarray, "steps"]]
 
@@ -24,18 +27,20 @@ class Edits(NamedTuple):
 
     Attributes:
         runs: They cover the track: each step has the clock that it should follow.
+        foreign: Spans that were inserted, or pasted from another moment of the file.
         marked: From the first step that shows the mark to the last.
     """
 
     runs: list[Run]
     cuts: list[int]
-    insertions: list[tuple[int, int]]
+    foreign: list[tuple[int, int]]
     marked: tuple[int, int]
 
 
 def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
     own = [run for take in _own_takes(_takes(runs, _JUMP)) for run in take]
-    joints, cuts, insertions = [0], [], []
+    foreign = [(run.start, run.stop) for run in sorted({*runs} - {*own})]
+    joints, cuts = [0], []
     for before, after in pairwise(own):
         jump = _jump(before, after)
         if abs(jump) <= _SLIP:
@@ -46,21 +51,23 @@ def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
         joint = _joint(before, after, support, added if is_insertion else 0)
         joints.append(max(joint, joints[-1]))
         if is_insertion:
-            insertions.append((joint, joint + added))
+            foreign.append((joint, joint + added))
         if abs(jump) > _JUMP:
             cuts.append(joints[-1])
     bounds = pairwise([*joints, length])
     covering = [Run(a, b, run.clock) for run, (a, b) in zip(own, bounds, strict=True) if a < b]
-    return Edits(covering, cuts, insertions, (own[0].start, own[-1].stop))
+    return Edits(covering, cuts, foreign, (own[0].start, own[-1].stop))
 
 
 def is_retimed(runs: list[Run], sounding: int) -> bool:
     """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
     slips = sum(_SLIP < abs(_jump(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
+    if slips >= max(2, _length(runs) * STEP / RATE / 4):
+        return True
+    # Where the mark is faint, most scraps go unseen, and many slips add up to one jump across a gap.
+    drifts = any(_SLIP < abs(_jump(a, b)) < _DRIFT * STEP * (b.start - a.stop) for a, b in pairwise(runs))
     longest = max(take[-1].stop - take[0].start for take in _takes(runs, _SLIP))
-    return slips >= max(2, _length(runs) * STEP / RATE / 4) or (
-        longest < 80 and _length(runs) < 0.6 * sounding
-    )
+    return longest < (2 if drifts else 1) * _SCRAP and _length(runs) < 0.6 * sounding
 
 
 def _jump(before: Run, after: Run) -> float:
@@ -102,6 +109,7 @@ def _joint(before: Run, after: Run, support: Support, added: int) -> int:
     start = max(before.start, before.stop - _SLACK)
     stop = max(min(after.stop, after.start + _SLACK), start + added + 1)
     early, late = (np.cumsum(np.append(0, support(run.clock, start, stop))) for run in (before, after))
-    if not added and after.start - before.stop > _SLACK:
+    fit = early[: len(early) - added] - late[added:]
+    if not added and fit.max() < early.max() - late.min() - _FORGED:  # neither clock explains the gap
         return start + int(early.argmax())
-    return start + int((early[: len(early) - added] - late[added:]).argmax())
+    return start + int(fit.argmax())

@@ -22,6 +22,7 @@ SYMBOLS = WORD_SYMBOLS + len(MODULI)
 
 # Shares of the mark's power.
 PILOT_SHARE, SYMBOL_SHARE, SEAL_SHARE, FLAG_SHARE = 0.12, 0.05, 0.48, 0.05
+KNOWN_SHARE = PILOT_SHARE + SYMBOLS * SYMBOL_SHARE + SEAL_SHARE
 
 _BLOCK = 16_384  # chips per label of an endless stream
 
@@ -61,6 +62,20 @@ class Patterns:
         """The layer that belongs to one file and never repeats: the only proof of presence."""
         return self._stream(f"sound/seal/{word:010x}")
 
+    def known(self, word: int) -> Chips:
+        """The layers that the word settles, which are all but the flags, with unit variance."""
+
+        def chips(start: int, count: int) -> Float[np.ndarray, "count"]:
+            periods = np.arange(start // PERIOD, (start + count - 1) // PERIOD + 1)
+            fixed = [np.full_like(periods, word >> SYMBOL_BITS * i) % ALPHABET for i in range(WORD_SYMBOLS)]
+            symbols = np.stack(fixed + [periods % modulus for modulus in MODULI], axis=1)
+            message = (np.tile(walsh(symbols), PERIOD // ALPHABET) * self.carriers).sum(axis=1)
+            periodic = (PILOT_SHARE**0.5 * self.pilot + SYMBOL_SHARE**0.5 * message).ravel()
+            seal = SEAL_SHARE**0.5 * self.seal(word)(start, count)
+            return (periodic[start % PERIOD :][:count] + seal) / KNOWN_SHARE**0.5
+
+        return chips
+
     def flag_carrier(self, word: int, copy: int) -> Chips:
         return self._stream(f"sound/flag{copy}/{word:010x}")
 
@@ -71,12 +86,7 @@ class Patterns:
         self, word: int, audible: Bool[np.ndarray, "slots"], start: int, count: int
     ) -> Float[np.ndarray, "count"]:
         """All layers together, with unit variance."""
-        periods = np.arange(start // PERIOD, (start + count - 1) // PERIOD + 1)
-        fixed = [np.full_like(periods, word >> SYMBOL_BITS * i & ALPHABET - 1) for i in range(WORD_SYMBOLS)]
-        symbols = np.stack(fixed + [periods % modulus for modulus in MODULI], axis=1)
-        message = (np.tile(walsh(symbols), PERIOD // ALPHABET) * self.carriers).sum(axis=1)
-        periodic = PILOT_SHARE**0.5 * self.pilot + SYMBOL_SHARE**0.5 * message
-        chips = periodic.ravel()[start % PERIOD :][:count] + SEAL_SHARE**0.5 * self.seal(word)(start, count)
+        chips = KNOWN_SHARE**0.5 * self.known(word)(start, count)
         signs = np.where(np.pad(audible, 1), np.float32(1), np.float32(-1))
         for copy, delay in enumerate(FLAG_DELAYS):
             flags = signs.take((start + np.arange(count)) // SLOT - delay + 1, mode="clip")

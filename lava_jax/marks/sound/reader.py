@@ -1,6 +1,7 @@
 """Read the mark: find it, follow it, measure the channel, then weigh every step."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from lava_jax.media import SoundTrack
 _STAMPS = 3  # different stamps to follow in search of the main one
 _SAMPLED_CHUNKS = 8  # from which the channel is estimated
 _RETIMED = "The sound holds only scraps of its mark, as after a change of tempo, so it was not checked."
+_FAINT = "In {:.1f} s of the sound the mark is so faint that a replaced word could go unnoticed."
 
 
 class _Trail(NamedTuple):
@@ -48,10 +50,11 @@ def read(patterns: Patterns, track: SoundTrack, hint: Hint | None) -> Reading:
             raise LavaError(f"the sound's mark has format {version}; upgrade lava-jax to read it")
         if is_retimed(trail.runs, int(sounding.sum())):
             return Reading(times, lost.score, found=False, notes=(_RETIMED,))
-        edits = edits_of(trail.runs, trail.tracker.support, len(times))
         signal = channel.weighted(sound, survey, _gains(sound, survey, trail))
-        score, log_ratio = evidence.weigh(patterns, word, signal, survey, edits, trail.marked)
+        edits = edits_of(trail.runs, partial(evidence.support_for, patterns.known(word), signal), len(times))
+        score, log_ratio, faint = evidence.weigh(patterns, word, signal, survey, edits, trail.marked)
     chips = [run.clock.origin + run.clock.pace * STEP * np.arange(run.start, run.stop) for run in edits.runs]
+    seconds = faint.sum() * STEP / RATE
     return Reading(
         times,
         score,
@@ -60,6 +63,7 @@ def read(patterns: Patterns, track: SoundTrack, hint: Hint | None) -> Reading:
         stamp=pattern.stamp_of(word),
         marked_times=np.concatenate(chips) / RATE,
         cuts=tuple(track.start + cut * STEP / RATE for cut in edits.cuts),
+        notes=(_FAINT.format(seconds),) if seconds >= 1 else (),
     )
 
 

@@ -78,7 +78,7 @@ def resample(signal: Signal, start: float, stride: float, count: int) -> Float[n
         whole, fraction = divmod(start + done * stride, 1)
         positions = ((fraction + stride * np.arange(_BATCH)) * _PHASES + 0.5).astype(np.int32)
         samples = signal(int(whole) - _TAPS // 2 + 1, math.ceil(stride / 1.5) * _BATCH * 3 // 2 + 2 * _TAPS)
-        rows = [_interpolate(row, positions) for row in np.atleast_2d(samples)]
+        rows = [_interpolate(row, positions) for row in samples.reshape(-1, samples.shape[-1])]
         parts.append(np.reshape(np.stack(rows), (*samples.shape[:-1], _BATCH)))
     return np.concatenate(parts, axis=-1)[..., :count]
 

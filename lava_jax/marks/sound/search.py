@@ -17,7 +17,7 @@ from lava_jax.marks.sound.pattern import ALPHABET, MODULI, PERIOD, RATE, WORD_SY
 from lava_jax.marks.sound.samples import Signal
 
 WINDOW = 16 * PERIOD
-PROOF = 8.0  # the seal's z that shows a mark; docs/sound-mark.md derives what chance does
+PROOF = 8.25  # the seal's z that shows a mark; docs/sound-mark.md derives what chance does
 GUESSES = 64  # messages tried against the seal per beat
 REACH = 8 * RATE  # chips on each side of an expected position
 _CLEAR_BEAT = 3.8  # a pilot with a lower z comes with no message worth decoding

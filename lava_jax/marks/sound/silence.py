@@ -10,17 +10,17 @@ from lava_jax.marks.sound.pattern import FLAG_DELAYS, FLAG_SHARE, SEAL_SHARE, SL
 from lava_jax.marks.sound.samples import Signal
 from lava_jax.marks.sound.spectrum import STEP
 from lava_jax.marks.sound.tracking import Run
+from lava_jax.marks.sound.weakening import Values
 
 CERTAIN = 2.0  # nats against the mark in a step that is known to be muted or inserted
 # Powers over the mark's floor. The writer flags what is 24 dB over it.
-_HUSHED, _FAINT, _SOFT = (10 ** (decibels / 10) for decibels in (12, 18, 27))
+_BARE, _HUSHED, _FAINT, _SOFT = (10 ** (decibels / 10) for decibels in (0, 12, 18, 27))
 _SUSPECT = 3.0  # nats to enter a span that deserves a second look
 _CONDEMNED = 9.0
 _FLAG_PROOF = 5.0
 _PADDING = 8  # steps that a codec may add or smear at either end
 _CLIFF, _CLIFF_STEPS = 10 ** (30 / 10), 6
 
-Values = Float[np.ndarray, "steps"]
 Mask = Bool[np.ndarray, "steps"]
 
 
@@ -62,9 +62,9 @@ def judged(support: Values, level: Values, marked: tuple[int, int], flags: Flags
         level: Each step's power over the mark's floor.
         marked: The first step that shows the mark, and the end of the last.
     """
-    hushed = level < _HUSHED
-    missing = steps.presence(support - 0.3 * hushed, _SUSPECT, 0.0) < 0
-    result = np.where(missing & (hushed | (level < _SOFT) & ~_survives(level, missing)), 0, support)
+    missing = steps.presence(support - 0.3 * (level < _HUSHED), _SUSPECT, 0.0) < 0
+    fragile = (level < _BARE) | (level < _SOFT) & ~_survives(level, missing)
+    result = np.where(missing & fragile, 0, support)
     for start, stop in steps.spans(missing):
         if result[start:stop].sum() < -_CONDEMNED:  # even without its quiet steps, which then show its extent
             result[start:stop] = support[start:stop]

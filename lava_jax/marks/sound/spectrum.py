@@ -108,7 +108,7 @@ def envelope(power: Cells) -> Cells:
 
 
 def demand(masker: Cells) -> Cells:
-    """A fourth root: far below the peaks, where power is dear, and near the valleys, where it is read best."""
+    """A fourth root: far below the peaks, where power is dear, and near the valleys, which read best."""
     return jnp.sqrt(jnp.sqrt(masker))
 
 

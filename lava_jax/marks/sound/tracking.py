@@ -1,10 +1,10 @@
 """Follow one file's mark through a track, and find it again wherever its clock jumps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from lava_jax.marks.sound import search, steps
 from lava_jax.marks.sound.clock import Clock, tuned
@@ -13,6 +13,7 @@ from lava_jax.marks.sound.samples import Signal, within
 from lava_jax.marks.sound.spectrum import CHUNK_STEPS, STEP
 
 _RUN_COST = 7.0  # nats to enter a run, and again to leave it
+_PROVEN_COST = 4.5  # the same, for a clock that a search has just found there
 _SEARCHABLE = 25.0  # the squared z that a gap must promise
 _SLIP, _SLIP_PROOF, _JUMP_PROOF = RATE // 16, 5.5, 7.0  # fewer positions lie near, so less proof will do
 _SEARCHES = 12  # per chunk
@@ -36,9 +37,6 @@ class Tracker:
     word: int
     gain: float
 
-    def support(self, clock: Clock, start: int, stop: int) -> Float[np.ndarray, "steps"]:
-        return steps.support(*self._correlate(clock, start, stop), self.gain)
-
     def follow(self, clock: Clock, found_at: int, length: int) -> list[Run]:
         """Every run in `length` steps, in order, working outwards from the step `found_at`."""
         chunks = [(start, min(start + CHUNK_STEPS, length)) for start in range(0, length, CHUNK_STEPS)]
@@ -60,43 +58,43 @@ class Tracker:
             wide = [(a, b) for a, b in steps.spans(free) if promise[a:b].sum() > _SEARCHABLE and b - a > 3]
             return [(start + a, start + b) for a, b in wide]
 
-        def claim(clock: Clock, first: int, last: int) -> None:
-            window = first * STEP, (last - first) * STEP
-            clock = tuned(clock, self._only(first, last), self.patterns.seal(self.word), *window)
-            support = np.where(free, self.support(clock, start, stop), -2 * _RUN_COST)
-            for a, b in steps.spans(steps.presence(support, _RUN_COST, -_RUN_COST) > 0):
-                free[a:b] = False
-                runs.append(Run(start + a, start + b, clock))
+        def claim(clock: Clock, first: int, last: int, cost: float) -> bool:
+            seal = self.patterns.seal(self.word)
+            clock = tuned(clock, self._only(first, last), seal, first * STEP, (last - first) * STEP)
+            support = steps.support(*steps.correlate(self.signal, clock.play(seal), start, stop), self.gain)
+            present = steps.presence(np.where(free, support, -3 * cost), cost, -cost) > 0
+            free[present] = False
+            runs.extend(Run(start + a, start + b, clock) for a, b in steps.spans(present))
+            return bool(present.any())
 
         for clock in clocks:
             if free.any():
                 first, last = start + np.flatnonzero(free)[[0, -1]]
-                claim(clock, int(first), int(last) + 1)
+                claim(clock, int(first), int(last) + 1, _RUN_COST)
         searched: set[tuple[int, int]] = set()
         while len(searched) < _SEARCHES and (gap := next((g for g in gaps() if g not in searched), None)):
             searched.add(gap)
             nearest = min(runs, key=lambda run: abs(run.start + run.stop - sum(gap)), default=None)
-            if found := self._search(nearest.clock if nearest else clocks[0], *gap):
-                claim(found, *gap)
+            for clock in self._candidates(nearest.clock if nearest else clocks[0], *gap):
+                if claim(clock, *gap, _PROVEN_COST):
+                    break
         return runs
 
-    def _search(self, near: Clock, start: int, stop: int) -> Clock | None:
+    def _candidates(self, near: Clock, start: int, stop: int) -> Iterator[Clock]:
+        """Clocks that may explain a gap: a slip, a jump of seconds, then any moment of the file."""
         signal, window = self._only(start, stop), (start * STEP, (stop - start) * STEP)
         for reach, proof in ((_SLIP, _SLIP_PROOF), (search.REACH, _JUMP_PROOF)):
-            clock, z = search.seek(self.patterns.seal(self.word), signal, near, *window, reach)
+            clock, z = search.seek(self.patterns.known(self.word), signal, near, *window, reach)
             if z > proof:
-                return clock
+                yield clock
         count = (window[1] // PERIOD + 2) * PERIOD
         if beat := search.steady_beat(self.patterns, signal, window[0], count, near.pace):
             lock = search.decode(self.patterns, signal, beat, window[0], count, self.word)
-            return lock.clock if lock.z > _JUMP_PROOF else None
-        return None
+            if lock.z > _JUMP_PROOF:
+                yield lock.clock
 
     def _only(self, start: int, stop: int) -> Signal:
         return within(self.signal, start * STEP, stop * STEP)
-
-    def _correlate(self, clock: Clock, start: int, stop: int) -> tuple[steps.Steps, steps.Steps]:
-        return steps.correlate(self.signal, clock.play(self.patterns.seal(self.word)), start, stop)
 
 
 def _distinct(clocks: list[Clock], sample: int) -> list[Clock]:

@@ -20,7 +20,7 @@ _BLOCK = 65_536  # samples of the mark computed at a time, at the track's rate
 _LOUDEST_FLOOR = 10 ** (-68 / 10)  # at any strength
 _SILENT_FLOOR = 10 ** (-127 / 10)  # a track with a lower floor has no sound to stay beneath,
 _SILENCE = 10 ** (-80 / 10)  # and gets this one
-_READABLE = 450.0  # the squared z of the whole mark that decoding needs within four chunks
+_READABLE = 800.0  # the squared z of the whole mark that decoding needs within four chunks
 
 
 def write(

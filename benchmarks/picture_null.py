@@ -41,7 +41,7 @@ def main() -> None:
             key = Key(rng.bytes(32))
             seen = Observations(canvases, pattern_of(key, grid))
             finds, files = finds + (synchronise(key, seen) is not None), files + 1
-            correlator, values, times = Correlator(seen.pattern), seen[:10].values, seen.times[:10]
+            correlator, values, times = Correlator(seen.pattern), seen.values(slice(0, 10)), seen.times[:10]
             scores.append(correlator.clock(values, times))
             for lag in rng.integers(code.GROUPS, code.CYCLE - 2 * code.GROUPS, 200):
                 bits += [

@@ -37,12 +37,14 @@ from lava_jax.progress import progress
 KEY = Key(bytes(32))  # the model learns nothing of the key
 _FRAMES, _FPS = 60, 25
 _HIDDEN = 32
+_STRENGTHS = (1, 1, 1, 0.6, 1, 1, 1.7)
 
 
 class Examples(NamedTuple):
     features: Float[np.ndarray, "blocks features"]
     condition: Float[np.ndarray, "blocks 5"]
-    distance: Float[np.ndarray, "blocks carriers"]
+    offset: Float[np.ndarray, "blocks carriers"]
+    leads: Float[np.ndarray, "blocks carriers 3"]
 
 
 def _then(change: Callable[[Frames], Frames], route: str) -> Callable[[Clip], Clip]:
@@ -76,12 +78,12 @@ CHANNELS = {
     "denoised": _then(lambda f: to_uint8(_blurred(f, 0.5, 0.7, 0.7)), "h264fast22"),
     "brightened": _then(lambda f: to_uint8(1.08 * f - 2), "h264_23"),
     "shifted": _then(lambda f: np.ascontiguousarray(f[:, :-1, 1:]), "h264fast22"),
-    "h264_27": _route("h264_27"),
+    **{route: _route(route) for route in ("h264_27", "h264fast10", "fade0.9+h264fast18")},
 }
 
 
 def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    """Excerpts of each file and generated clips, some made grainy, dark, or shaky."""
+    """Excerpts of each file, some made grainy, dark, or shaky; then generated clips and slides."""
     looks: tuple[Callable[[Frames], Frames], ...] = (
         lambda f: f,
         lambda f: to_uint8(
@@ -101,6 +103,20 @@ def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
     for seed in range(4):
         clip = synthetic_clip(seed, seconds=_FRAMES / _FPS, height=288, width=360)
         yield replace(clip, sound=clip.sound[:0])
+    for index in range(14):
+        yield Clip(_slide(rng, lines=(0, 2, 9)[index % 3]), np.zeros(0, np.float32), _FPS, 16_000)
+
+
+def _slide(rng: np.random.Generator, lines: int) -> Frames:
+    """Rows of strokes, like text, on a plain ground. Nothing moves."""
+    ground = rng.permutation([[0] * 3, [255] * 3, rng.integers(0, 256, 3), 255 * rng.integers(0, 2, 3)])[0]
+    ink = np.zeros((216, 288), bool)
+    for top in rng.integers(10, 190, lines):
+        size = rng.integers(1, 5)
+        ink[top : top + 5 * size, 24:264] = np.kron(rng.random((5, 240 // size)) < 0.4, np.ones((size, size)))
+    return np.repeat(
+        np.where(ink[None, ..., None], (ground + 160) % 256, ground).astype(np.uint8), _FRAMES, 0
+    )
 
 
 def _shaken(frames: Frames, rng: np.random.Generator) -> Frames:
@@ -111,14 +127,14 @@ def _shaken(frames: Frames, rng: np.random.Generator) -> Frames:
 def received(media: Path, channels_per_clip: int = 4, seed: int = 0) -> Iterator[tuple[str, Observations]]:
     channels = cycle(CHANNELS.items())
     for index, clip in enumerate(footage(media, np.random.default_rng(seed))):
-        marked = Marker(KEY).mark_picture(clip, index)
+        marked = Marker(KEY, strength=_STRENGTHS[index % len(_STRENGTHS)]).mark_picture(clip, index)
         for name, send in islice(channels, channels_per_clip):
             track = send(marked).picture_track()
             grid = Grid.nearest(track.aspect)[0]
             yield name, Observations(((f.time, f.luma(*grid.canvas)) for f in track), pattern_of(KEY, grid))
 
 
-def examples(seen: Observations, rng: np.random.Generator, count: int = 12_000) -> Examples | None:
+def examples(seen: Observations, rng: np.random.Generator, count: int = 16_000) -> Examples | None:
     clock = synchronise(KEY, seen)
     if clock is None:
         return None
@@ -128,13 +144,15 @@ def examples(seen: Observations, rng: np.random.Generator, count: int = 12_000) 
     row, column = np.indices(seen.grid) - np.array(seen.grid)[:, None, None] / 2
     down, across = rng.normal(0, 2, (2, judge.FRAMES, 1, 1))
     face = np.hypot(row - down, column - across) < rng.uniform(-5, 6, down.shape)
-    forged = np.where(face[..., None], rng.uniform(0, 0.5, window.distance.shape), window.distance)
+    forged = np.where(face[..., None], rng.random(window.offset.shape), window.offset)
     condition = np.asarray(jax.jit(survival.condition)(forged, window.features, window.judged))
     chosen = tuple(rng.choice(np.argwhere(window.judged), count).T)
-    return Examples(window.features[chosen], condition[chosen[0]], window.distance[chosen])
+    return Examples(
+        window.features[chosen], condition[chosen[0]], window.offset[chosen], window.leads[chosen]
+    )
 
 
-def fit(data: Examples, steps: int = 8000, seed: int = 0) -> tuple[survival.Weights, float]:
+def fit(data: Examples, steps: int = 16_000, seed: int = 0) -> tuple[survival.Weights, float]:
     """The weights of greatest likelihood, and their gain over the uniform density in nats per carrier."""
     rng, bumps = np.random.default_rng(seed), len(survival.WIDTHS)
     matrices = {
@@ -145,15 +163,17 @@ def fit(data: Examples, steps: int = 8000, seed: int = 0) -> tuple[survival.Weig
     }
     weights = {name: jnp.asarray(rng.normal(0, shape[0] ** -0.5, shape)) for name, shape in matrices.items()}
     weights |= {"first": jnp.zeros(_HIDDEN), "second": jnp.zeros(_HIDDEN), "third": jnp.zeros(bumps)}
+    weights["leads"] = jnp.zeros((_HIDDEN, data.leads.shape[-1]))
     optimiser = optax.adamw(optax.cosine_decay_schedule(6e-3, steps), weight_decay=0.02)
-    features, condition, distance = map(jnp.asarray, data)
+    columns = tuple(map(jnp.asarray, data))
 
     def step(state: tuple, key: Array) -> tuple[tuple, Array]:
         weights, moments = state
-        i = jax.random.randint(key, (1024,), 0, len(features))
-        loss, gradient = jax.value_and_grad(
-            lambda w: -jnp.log(survival.predict(w, features[i], condition[i]).density(distance[i])).mean()
-        )(weights)
+        i = jax.random.randint(key, (1024,), 0, len(data.features))
+        batch = [column[i] for column in columns]
+        loss, gradient = jax.value_and_grad(lambda w: -jnp.log(survival.predict(w, *batch).density).mean())(
+            weights
+        )
         updates, moments = optimiser.update(gradient, moments, weights)
         return (optax.apply_updates(weights, updates), moments), loss
 

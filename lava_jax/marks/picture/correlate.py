@@ -1,4 +1,4 @@
-"""Matches carriers against every dither in the key's book."""
+"""Matches the lasting carriers against every dither in the key's book."""
 
 from collections.abc import Iterator
 
@@ -7,32 +7,31 @@ from jaxtyping import Float
 
 from lava_jax.marks.picture import code
 from lava_jax.marks.picture.code import CLOCK_GROUPS, CYCLE, DATA_GROUPS, GROUPS, SYMBOLS, TICK
-from lava_jax.marks.picture.pattern import CARRIERS, STEP, Pattern
+from lava_jax.marks.picture.pattern import STEP, Pattern
 
-Values = Float[np.ndarray, "frames rows columns carriers"]
-GAINS = 1.05 ** np.arange(-21, 22, dtype=np.float32)  # every strength, times a change of contrast
+Values = Float[np.ndarray, "frames rows columns"]
+GAINS = 1.05 ** np.arange(-30, 22, dtype=np.float32)  # every strength, times a change of contrast
 _STRONG = 4.0  # steps; a larger amplitude shifts most when the gain or the geometry is a little off
 
 
 class Correlator:
     def __init__(self, pattern: Pattern) -> None:
         group = pattern.group.ravel()
-        self.carriers = len(group) * CARRIERS
+        self.carriers = len(group)
         most = -(-len(group) // GROUPS)
         self._members = np.stack([np.resize(np.flatnonzero(group == g), most) for g in range(GROUPS)])
         real = np.arange(most) < np.bincount(group)[:, None]
-        dithers = pattern.dithers[..., :CARRIERS].reshape(len(group), SYMBOLS, CARRIERS)[self._members]
-        book = _phasors(dithers) * real[..., None, None]
-        self._book = np.ascontiguousarray(book.swapaxes(-1, -2)).reshape(GROUPS, -1, SYMBOLS)
+        dithers = pattern.dithers[..., 0].reshape(len(group), SYMBOLS)[self._members].swapaxes(1, 2)
+        self._book = np.ascontiguousarray((_phasors(dithers) * np.tile(real, 2)[:, None]).swapaxes(1, 2))
 
     def symbols(
         self, values: Values, groups: np.ndarray | None = None
     ) -> Float[np.ndarray, "frames groups symbols"]:
         """The sum over a group's carriers of cos 2π(value / step − dither), for each symbol."""
         chosen = slice(None) if groups is None else groups
-        steps = values.reshape(len(values), -1, CARRIERS)[:, self._members[chosen]] / np.float32(STEP)
+        steps = values.reshape(len(values), -1)[:, self._members[chosen]] / np.float32(STEP)
         seen = _phasors(steps) / np.tile(1 + (steps / _STRONG) ** 2, 2)
-        return (seen.reshape(*seen.shape[:2], -1).swapaxes(0, 1) @ self._book[chosen]).swapaxes(0, 1)
+        return (seen.swapaxes(0, 1) @ self._book[chosen]).swapaxes(0, 1)
 
     def positions(self, values: Values) -> Float[np.ndarray, "frames positions"]:
         """Each frame's match with each state of the clock groups, in the order in which they come."""
@@ -51,7 +50,7 @@ class Correlator:
 
     def best_gain(self, values: Values, gains: np.ndarray = GAINS) -> tuple[float, float]:
         """The gain at which these frames best match any clock, and their mean match at it."""
-        tried = (values / gains[:, None, None, None, None]).reshape(-1, *values.shape[1:])
+        tried = (values / gains[:, None, None, None]).reshape(-1, *values.shape[1:])
         peaks = _standardised(self.positions(tried)).max(-1).reshape(len(gains), -1)
         best = np.square(peaks).sum(1).argmax()
         return float(gains[best]), float(peaks[best].mean())

@@ -21,7 +21,7 @@ _ZOOMS = 1.016 ** np.arange(1, 28)
 _STEPS = (0.008, 0.004, 0.002, 0.001)  # shares of the frame by which an edge is moved
 _DETAIL = 540  # pixels on the short side at which frames are resampled
 _PROMISING = 4.3  # the best of the 2816 states of a clock that is not there reaches about 3.6
-_BETTER = 1.15
+_BETTER = 1.04
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,11 @@ class View:
 
     grid: Grid
     edges: tuple[float, ...] = (0, 1, 0, 1)
+
+    @property
+    def resampled(self) -> bool:
+        """Whether it is more than the whole frame or its mirror image."""
+        return (*sorted(self.edges[:2]), *self.edges[2:]) != View.edges
 
     def canvas(self, frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:
         if self.edges == View.edges:
@@ -84,15 +89,14 @@ def search(key: Key, stills: Still, aspect: float, gain: float | None) -> View |
         gain: Given if the plain view showed the mark already, so that only a near miss is possible.
     """
     plain = View(Grid.nearest(aspect)[0])
-    gains = np.array([gain], np.float32) if gain else GAINS[6:-3:3]
+    gains = np.array([gain], np.float32) if gain else GAINS[12:-3:3]
     correlators: dict[Grid, Correlator] = {}
 
     def match(view: View) -> tuple[float, float]:
         pattern = pattern_of(key, view.grid)
         if view.grid not in correlators:
             correlators[view.grid] = Correlator(pattern)
-        waves = np.asarray(_analyse(view.resample(stills)))
-        values = np.einsum("frcw,rcwk->frck", waves, pattern.carriers)
+        values = pattern.values(np.asarray(_analyse(view.resample(stills))))
         return correlators[view.grid].best_gain(values, gains)[::-1]
 
     guesses = [plain, *(_centred(plain.grid, zoom, zoom) for zoom in _ZOOMS[: 8 if gain else None])]

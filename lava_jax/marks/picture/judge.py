@@ -10,45 +10,59 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture import code, regions, survival
+from lava_jax.marks.picture import code, host, survival
 from lava_jax.marks.picture.levels import closeness, phases
 from lava_jax.marks.picture.observe import Blocks, Observations
-from lava_jax.marks.picture.pattern import CARRIERS
+from lava_jax.marks.picture.pattern import CARRIERS, STEP, Lattice, lattice_at
 from lava_jax.marks.picture.sync import Clock
 
 FRAMES, MARGIN = 160, 24  # one shape for every window; the margins give its ends their context
 _READABLE = 4.5  # standard deviations from no mark
+_COUNTS = np.array([2, 1], np.float32)[:, None, None, None]  # carriers under each hypothesis
+_INEXACT_EDGES = np.array([[25, 50], [1, 0.2]])  # trust by shape: a slight error spoils strong edges
+_INEXACT_DOUBT = 0.2  # as `regions.Patch.doubt`
+_GRADED = 0.3  # how inexactly grading is undone, against a fade or a crop
 _NEIGHBOURHOOD = 40.0  # frames over which the channel is taken to be steady
 
 
 class Window(NamedTuple):
     """Attributes:
     features: `survival.content`.
-    distance: Of each carrier from its lattice.
+    offset: Of each carrier from its lattice.
+    leads: `host.Cues.leads`.
     judged: 0 for padding, for bars, and for what grading has clipped.
     condition: `survival.condition`.
     readable: Whether the frame clearly carries the mark.
+    inexact: Whether a fade or a change of geometry had to be undone, which is never done exactly.
     """
 
     features: Float[Array, "frames rows columns features"]
-    distance: Float[Array, "frames rows columns carriers"]
+    offset: Float[Array, "frames rows columns carriers"]
+    leads: Float[Array, "frames rows columns carriers 3"]
     judged: Float[Array, "frames rows columns"]
     condition: Float[Array, "frames 5"]
     readable: Bool[Array, "frames"]
+    level: Float[Array, "frames rows columns"]
     graded: Bool[Array, ""]
+    inexact: Bool[Array, "frames"]
 
 
 class Evidence(NamedTuple):
     """Attributes:
-    blocks: Log-likelihood ratios for a mark that is absent from the block alone.
+    blocks: Log-likelihood ratios for a mark that is absent from the block alone: first as a whole, then
+        from the fleeting carrier only, as a forger who has learnt the other would leave it.
+    stakes: What the same blocks would show of a mark that is present.
     whole: Those for a mark that is absent from the whole frame.
     expected: The closeness foreseen for each block; `observed` is what came.
+    novelty: The share of a block's evidence that is new after 40 ms.
     """
 
-    blocks: Float[Array, "frames rows columns"]
+    blocks: Float[Array, "2 frames rows columns"]
+    stakes: Float[Array, "2 frames rows columns"]
     whole: Float[Array, "frames"]
     expected: Float[Array, "frames rows columns"]
-    observed: Float[Array, "frames rows columns"]
+    observed: Float[Array, "2 frames rows columns"]
+    novelty: Float[Array, "frames rows columns"]
 
 
 def spans(count: int) -> Iterator[tuple[slice, slice]]:
@@ -66,46 +80,72 @@ def window(key: Key, seen: Observations, clock: Clock, frames: slice) -> Window:
     count = frames.stop - frames.start
     padded = np.minimum(np.arange(FRAMES), count - 1)
     ticks = code.to_ticks(key, clock.stamp, clock.marked_times[frames][padded])
-    dither = seen.pattern.dither(code.symbols(key, clock.stamp, ticks))
-    age = (code.beats(ticks) % 1).astype(np.float32)[:, seen.pattern.group]
-    blocks = Blocks(*(field[padded] for field in seen[frames]))
-    return _window(blocks, dither, age, seen.pattern.witness_step, clock.gain, np.arange(FRAMES) < count)
+    lattice, pattern = lattice_at(key, seen.grid, clock.stamp, ticks), seen.pattern
+    age = (code.beats(ticks) % 1).astype(np.float32)[:, pattern.group]
+    times = (seen.times[frames][padded] - seen.times[frames.start]).astype(np.float32)
+    marked = pattern.lasting, lattice, pattern.witness_step, age
+    return _window(seen.blocks(frames, FRAMES), times, np.arange(FRAMES) < count, clock.gain, *marked)
 
 
 @jax.jit
 def _window(
-    blocks: Blocks, dither: Array, age: Array, witness_step: Array, gain: float, real: Array
+    blocks: Blocks,
+    times: Float[Array, "frames"],
+    real: Bool[Array, "frames"],
+    gain: float,
+    lasting: Float[Array, "rows columns waves"],
+    lattice: Lattice,
+    witness_step: Float[Array, "rows columns"],
+    age: Float[Array, "frames rows columns"],
 ) -> Window:
-    distance, graded = phases(blocks, dither, witness_step, gain, real)
+    carriers = lasting, lattice.fleeting
+    values = jnp.stack([jnp.sum(blocks.waves * carrier, axis=-1) for carrier in carriers], -1)
+    offset, gains, graded, fading, _ = found = phases(
+        blocks, values, lattice.dither, witness_step, gain, real
+    )
     # The writer marks black and white too. Only a later change of levels can honestly wipe them.
     wiped = graded & (blocks.clipped > 0.3)
     judged = real[:, None, None] * (1 - blocks.barred) * ~wiped
-    features = survival.content(blocks, age, gain, graded)
-    condition = survival.condition(distance, features, judged)
-    readable = condition[:, 0] * jnp.sqrt(2 * CARRIERS * judged.sum((1, 2))) > _READABLE
-    return Window(features, distance, judged, condition, readable, graded)
+    match = jnp.sum(closeness(offset).sum(-1) * judged, axis=(1, 2))
+    readable = match > _READABLE * jnp.sqrt(CARRIERS * judged.sum((1, 2)) / 2 + 1)
+    # The gain of an unreadable frame is unknown, so it says little about its neighbours' host.
+    say = real * (readable + 0.01)
+    leads, unrest = host.cues(blocks.waves / (STEP * gains[..., None]), carriers, times, say)
+    features = survival.content(blocks, found, age, unrest, judged)
+    condition = survival.condition(offset, features, judged)
+    return Window(features, offset, leads, judged, condition, readable, blocks.level, graded, fading)
 
 
 @jax.jit
-def weigh(
-    weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pace: float, costs: regions.Costs
-) -> Evidence:
+def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pace: float) -> Evidence:
     """Args:
     usual: The track's condition, for frames far from any readable one.
     pace: The time between frames, over 40 ms.
     """
-    observed = closeness(seen.distance).mean(-1)
-    here = survival.predict(weights, seen.features, seen.condition[:, None, None])
+    here = survival.predict(weights, seen.features, seen.condition[:, None, None], seen.offset, seen.leads)
+    observed = _by_hypothesis(closeness(here.offset)) / _COUNTS
     expected = here.expected * seen.judged * seen.readable[:, None, None]
-    surprise = -jnp.log(here.density(seen.distance).prod(-1)) * (expected > 0)
-    blocks = costs.trust * pace / survival.repeats(seen.features) * (surprise - costs.doubt * expected)
+    novelty = (expected > 0) / survival.repeats(seen.features)
+    inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
+    edges = jnp.interp(survival.shape(seen.features), *_INEXACT_EDGES)
+    trust = pace * novelty * jnp.where(inexact > 0, edges, 1)
+    stakes = trust * expected * _COUNTS
+    # Under the broad density a near miss is no sign of absence.
+    broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)
+    surprise = -jnp.log(here.density + inexact[..., None] * (broad - here.density))
+    blocks = trust * _by_hypothesis(surprise) - _INEXACT_DOUBT * (inexact > 0) * stakes
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.
     apart = abs(np.arange(FRAMES)[:, None] - np.arange(FRAMES))
     near = np.exp(-apart / _NEIGHBOURHOOD).astype(np.float32) * seen.readable
     around = (near @ seen.condition + 0.01 * usual) / (near.sum(1, keepdims=True) + 0.01)
-    foreseen = survival.predict(weights, seen.features, around[:, None, None]).expected * seen.judged
-    return Evidence(blocks, pace * _whole(foreseen, observed), expected, observed)
+    foreseen = survival.predict(weights, seen.features, around[:, None, None], seen.offset, seen.leads)
+    whole = _whole(foreseen.expected * seen.judged, closeness(foreseen.offset).mean(-1))
+    return Evidence(blocks, stakes, pace * whole, expected, observed, novelty)
+
+
+def _by_hypothesis(values: Float[Array, "*blocks carriers"]) -> Float[Array, "2 *blocks"]:
+    return jnp.stack([values[..., 0] + values[..., 1], values[..., 1]])
 
 
 def _whole(foreseen: Float[Array, "frames rows columns"], observed: Array) -> Float[Array, "frames"]:
@@ -115,11 +155,13 @@ def _whole(foreseen: Float[Array, "frames rows columns"], observed: Array) -> Fl
     noise = 1 / jnp.sqrt(2 * CARRIERS * power)
     quality = power / (jnp.sum(foreseen, axis=(1, 2)) + 1e-6)
     spread = 0.04 + 0.4 * (1 - quality) ** 2  # the worse a channel, the more it varies from frame to frame
+    collapse = 1e-9 + 0.3 * (1 - quality) ** 4  # the chance that a starved codec leaves any share at all
 
-    def either(share: float, *parts: tuple[float, Array | float]) -> Array:
-        first, second = (norm.logpdf(left, mean, jnp.hypot(noise, width)) for mean, width in parts)
-        return jnp.logaddexp(first + jnp.log1p(-share), second + jnp.log(share))
+    def normal(share: float, mean: float, width: Array | float) -> Array:
+        return jnp.log(share) + norm.logpdf(left, mean, jnp.hypot(noise, width))
 
-    # A frame replayed from moments ago still has some of its symbols right.
-    ratio = either(0.2, (0, 0.02), (0.25, 0.15)) - either(0.02, (1, spread), (1, 2.2 * spread))
-    return jnp.clip(ratio, -40, 40)
+    # A codec carries a little of the mark over into forged frames.
+    forged = jnp.logaddexp(normal(0.8, 0, 0.02), normal(0.2, 0.1, 0.1))
+    honest = jnp.logaddexp(normal(1, 1, spread), jnp.log(collapse))
+    # A poor channel fails for many frames on end, so each of them says less.
+    return jnp.clip(forged - honest, -40, 40) * jnp.interp(quality, np.array([0.15, 0.5]), np.array([0.1, 1]))

@@ -1,4 +1,4 @@
-"""Undoes grading and fades, which scale the lattice, and leaves each carrier's distance from it."""
+"""Undoes grading and fades, which scale the lattice, and leaves each carrier's offset from it."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from lava_jax.marks.picture.observe import Blocks
 from lava_jax.marks.picture.pattern import CARRIERS, STEP
 
-_FRAME_GAINS = 1.02 ** np.arange(-60, 16, dtype=np.float32)
+_FRAME_GAINS = 1.02 ** np.arange(-56, 43, dtype=np.float32)
 _TONE_GAINS = 1.006 ** np.arange(-48, 49, dtype=np.float32)
 _TONES = np.array([0, 24, 56, 96, 144, 200, 255], np.float32)
 _SURE = 4.0  # standard deviations by which a frame or a tone must prefer a gain of its own
@@ -19,64 +19,77 @@ _LEVEL_SHIFTS = np.arange(-2, 2.1, 0.5, dtype=np.float32)  # what a careless col
 
 class Phases(NamedTuple):
     """Attributes:
-    distance: From the nearest lattice point, in steps: uniform on [0, ½] where the mark is absent.
+    offset: From a lattice point, in steps. Its fraction is uniform where the mark is absent.
+    gain: Each frame's lattice step over its step at strength 1.
     graded: Whether brightness or contrast changed after marking.
+    fading: Whether the frame has a gain of its own, which cannot be known as exactly.
+    bend: How far the change of contrast differs between tones, which spoils the blocks that span them.
     """
 
-    distance: Float[Array, "frames rows columns carriers"]
+    offset: Float[Array, "frames rows columns carriers"]
+    gain: Float[Array, "frames 1 1"]
     graded: Bool[Array, ""]
+    fading: Bool[Array, "frames"]
+    bend: Float[Array, ""]
 
 
-def closeness(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Nearly cos 2π·distance, and much cheaper. Mean 0 and variance ½ where the mark is absent."""
-    return 1 - distance**2 * (24 - 32 * distance)
+def distance(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From the nearest lattice point."""
+    return abs(offset - jnp.round(offset))
 
 
-def _distance(steps: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return abs(steps - jnp.round(steps))
+def closeness(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Nearly cos 2π·offset, and much cheaper. Mean 0 and variance ½ where the mark is absent."""
+    return 1 - distance(offset) ** 2 * (24 - 32 * distance(offset))
 
 
 @jax.jit
 def phases(
     blocks: Blocks,
+    values: Float[Array, "frames rows columns carriers"],
     dither: Float[Array, "frames rows columns carriers+1"],
     witness_step: Float[Array, "rows columns"],
     gain: float,
     real: Bool[Array, "frames"],
 ) -> Phases:
     frames = len(real)
-    steps = (blocks.values / (STEP * gain)).reshape(frames, -1)
+    steps = (values / (STEP * gain)).reshape(frames, -1)
     shift = dither[..., :CARRIERS].reshape(frames, -1)
     level = jnp.repeat(blocks.level.reshape(frames, -1), CARRIERS, axis=1)
-    # In a flat block a codec's smoothing looks like a lower gain; an edge tells the true one.
-    weight = jnp.repeat(jnp.clip((blocks.shape - 4) / 6, 0.15, 1).reshape(frames, -1), CARRIERS, axis=1)
-    weight *= real[:, None]
+    # In a flat block a weak mark looks like a lower gain; an edge tells the true one.
+    weight = jnp.clip((blocks.shape / gain - 3.5) / 5, 0.02, 1) * (1 - blocks.barred) * real[:, None, None]
+    weight = jnp.repeat(weight.reshape(frames, -1), CARRIERS, axis=1)
 
     def by_frame(tried: Array) -> Array:
-        return jnp.einsum("fc,fc->f", closeness(_distance(steps / tried - shift)), weight)
+        return jnp.einsum("fc,fc->f", closeness(steps / tried - shift), weight)
 
     fit = jax.lax.map(by_frame, _FRAME_GAINS) / jnp.sqrt(jnp.sum(weight**2, axis=1) / 2 + 1e-6)
-    steps /= _preferred(_FRAME_GAINS, fit)[:, None]
+    by_frames, fading = _preferred(_FRAME_GAINS, fit)
+    steps /= by_frames[:, None]
 
     some = slice(None, None, 6)  # neighbouring frames repeat each other
     tones = jnp.stack([jnp.interp(level[some], _TONES, row) * weight[some] for row in jnp.eye(len(_TONES))])
     tones = tones.reshape(len(_TONES), -1)
 
     def by_tone(tried: Array) -> Array:
-        return tones @ closeness(_distance(steps[some] / tried - shift[some])).ravel()
+        return tones @ closeness(steps[some] / tried - shift[some]).ravel()
 
     fit = jax.lax.map(by_tone, _TONE_GAINS) / jnp.sqrt(jnp.sum(tones**2, axis=1) + 1)
-    steps /= jnp.interp(level, _TONES, _preferred(_TONE_GAINS, fit))
+    by_tones, _ = _preferred(_TONE_GAINS, fit)
+    steps /= jnp.interp(level, _TONES, by_tones)
 
-    distance = _distance(steps - shift).reshape(blocks.values.shape)
-    witness = (witness_step > 0) * jnp.maximum(closeness(distance).mean((1, 2, 3)) * real, 0)[:, None, None]
+    offset = (steps - shift).reshape(values.shape)
+    witness = (witness_step > 0) * jnp.maximum(closeness(offset).mean((1, 2, 3)) * real, 0)[:, None, None]
     levels = (blocks.level - _LEVEL_SHIFTS[:, None, None, None]) / jnp.maximum(witness_step, 1)
-    unmoved = jnp.sum(closeness(_distance(levels - dither[..., -1])) * witness, axis=(1, 2, 3)).max()
-    return Phases(distance, unmoved < 0.5 * jnp.sum(closeness(distance).mean(-1) * witness))
+    unmoved = jnp.sum(closeness(levels - dither[..., -1]) * witness, axis=(1, 2, 3)).max()
+    graded = unmoved < 0.68 * jnp.sum(closeness(offset).mean(-1) * witness)
+    return Phases(offset, gain * by_frames[:, None, None], graded, fading, jnp.ptp(jnp.log(by_tones)))
 
 
-def _preferred(gains: Float[np.ndarray, "gains"], fit: Float[Array, "gains parts"]) -> Float[Array, "parts"]:
-    """The gain that suits all parts best, except for a part that clearly has its own."""
+def _preferred(
+    gains: Float[np.ndarray, "gains"], fit: Float[Array, "gains parts"]
+) -> tuple[Float[Array, "parts"], Bool[Array, "parts"]]:
+    """The gain that suits all parts best, except for a part that clearly has its own; and which do."""
     common = jnp.sum(jnp.maximum(fit, 0) ** 2, axis=1).argmax()
     own = fit.max(0) > jnp.maximum(fit[common], 0) + _SURE
-    return jnp.asarray(gains)[jnp.where(own, fit.argmax(0), common)]
+    return jnp.asarray(gains)[jnp.where(own, fit.argmax(0), common)], own

@@ -1,5 +1,6 @@
 """Boils frames down to a few numbers per block, and keeps them out of memory for the later passes."""
 
+import math
 import tempfile
 from collections.abc import Iterable
 from itertools import islice
@@ -10,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lava_jax.marks.picture.grid import SAMPLES, Grid, analyse, block_mean
-from lava_jax.marks.picture.pattern import CARRIERS, Pattern
+from lava_jax.errors import LavaError
+from lava_jax.marks.picture.grid import ORDERS, SAMPLES, Grid, analyse, block_mean
+from lava_jax.marks.picture.pattern import Pattern
 
 _BATCH = 16
 _IN_MEMORY = 1 << 24  # bytes
@@ -22,26 +24,55 @@ class Blocks(NamedTuple):
     """What was seen, in grey levels.
 
     Attributes:
-        values: The carriers' amplitudes.
-        level: The mean.
-        shape: The rms of the waves that carriers are made of.
+        waves: The amplitudes that carriers are made of.
         detail: The rms of everything finer.
         motion: The rms change since the frame before.
         clipped: The share of the block that is pure black or white.
         barred: 1 where a crop, or a black or white bar along an edge, touches the block.
     """
 
-    values: Float[np.ndarray, "frames rows columns carriers"]
-    level: Float[np.ndarray, "frames rows columns"]
-    shape: Float[np.ndarray, "frames rows columns"]
-    detail: Float[np.ndarray, "frames rows columns"]
-    motion: Float[np.ndarray, "frames rows columns"]
-    clipped: Float[np.ndarray, "frames rows columns"]
-    barred: Float[np.ndarray, "frames rows columns"]
+    waves: Float[Array, "frames rows columns waves"]
+    detail: Float[Array, "frames rows columns"]
+    motion: Float[Array, "frames rows columns"]
+    clipped: Float[Array, "frames rows columns"]
+    barred: Float[Array, "frames rows columns"]
+
+    @property
+    def level(self) -> Float[Array, "frames rows columns"]:
+        return self.waves[..., 0]
+
+    @property
+    def shape(self) -> Float[Array, "frames rows columns"]:
+        """The rms of the other waves."""
+        return (self.waves[..., 1:] ** 2).sum(-1) ** 0.5
+
+
+class _Spool:
+    """A growing array at half precision, in a temporary file once it is large."""
+
+    def __init__(self, *row_shape: int) -> None:
+        self._shape, self._size = row_shape, 2 * math.prod(row_shape)
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 - closed with this object
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def extend(self, rows: np.ndarray) -> None:
+        try:
+            self._file.write(np.asarray(rows, np.float16).tobytes())
+        except OSError as error:
+            raise LavaError(
+                f"cannot write to {tempfile.gettempdir()}: {error.strerror}; set TMPDIR"
+            ) from error
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        self._file.seek(rows.start * self._size)
+        raw = self._file.read((rows.stop - rows.start) * self._size)
+        return np.frombuffer(raw, np.float16).reshape(-1, *self._shape)
 
 
 class Observations:
-    """The blocks of a whole track, in a temporary file once they are many. Slice it to read them."""
+    """The blocks of a whole track."""
 
     def __init__(
         self,
@@ -50,8 +81,8 @@ class Observations:
         visible: np.ndarray | float = 1.0,
     ) -> None:
         self.pattern, self.grid, self._visible = pattern, Grid(*pattern.group.shape), visible
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 - closed with this object
-        self._shape = (CARRIERS + len(Blocks._fields) - 1, *self.grid)
+        # The lasting carrier's values are read many times, so they lie apart.
+        self._fields, self._values = _Spool(*self.grid, ORDERS**2 + 4), _Spool(*self.grid)
         times: list[float] = []
         stream, last = iter(canvases), None
         while batch := list(islice(stream, _BATCH)):
@@ -59,45 +90,49 @@ class Observations:
             padded = np.stack(
                 [frames[0] if last is None else last, *frames, *frames[-1:] * (_BATCH - len(batch))]
             )
-            self._file.write(np.asarray(_measure(padded, pattern.carriers))[: len(batch)].tobytes())
+            fields, values = _measure(padded, pattern.lasting)
+            self._fields.extend(np.asarray(fields)[: len(batch)])
+            self._values.extend(np.asarray(values)[: len(batch)])
             times += [time for time, _ in batch]
             last = frames[-1]
         self.times = np.array(times, float)
 
-    def __del__(self) -> None:
-        self._file.close()
-
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, frames: slice) -> Blocks:
-        start, stop, _ = frames.indices(len(self))
-        size = 2 * int(np.prod(self._shape))
-        self._file.seek(start * size)
-        raw = np.frombuffer(self._file.read((stop - start) * size), np.float16)
-        table = raw.reshape(-1, *self._shape).astype(np.float32)
-        table[:, -1] = np.maximum(table[:, -1], 1 - self._visible)
-        return Blocks(np.moveaxis(table[:, :CARRIERS], 1, -1), *np.moveaxis(table[:, CARRIERS:], 1, 0))
+    def values(self, frames: slice) -> Float[np.ndarray, "frames rows columns"]:
+        """Those of the lasting carrier."""
+        return self._values[frames].astype(np.float32)
+
+    def blocks(self, frames: slice, length: int) -> Blocks:
+        """These frames, with the last repeated up to `length`."""
+        table = self._fields[frames]
+        return _unpack(table[np.minimum(np.arange(length), len(table) - 1)], self._visible)
+
+
+@jax.jit
+def _unpack(table: Float[Array, "frames rows columns fields"], visible: Array) -> Blocks:
+    table = table.astype(jnp.float32)
+    detail, motion, clipped, barred = jnp.moveaxis(table[..., ORDERS**2 :], -1, 0)
+    return Blocks(table[..., : ORDERS**2], detail, motion, clipped, jnp.maximum(barred, 1 - visible))
 
 
 @jax.jit
 def _measure(
-    canvases: Float[Array, "1+frames height width"], carriers: Float[Array, "rows columns waves carriers"]
-) -> Float[Array, "frames fields rows columns"]:
+    canvases: Float[Array, "1+frames height width"], lasting: Float[Array, "rows columns waves"]
+) -> tuple[Float[Array, "frames rows columns fields"], Float[Array, "frames rows columns"]]:
     canvas = canvases[1:]
     waves = analyse(canvas)
     down, across = jnp.diff(canvas, axis=1, prepend=canvas[:, :1]), jnp.diff(canvas, prepend=canvas[..., :1])
     pure = (canvas < _DARK) | (canvas > _BRIGHT)
     fields = (
-        *jnp.moveaxis(jnp.sum(waves[..., None] * carriers, axis=-2), -1, 0),
-        waves[..., 0],
-        jnp.linalg.norm(waves[..., 1:], axis=-1),
         jnp.sqrt(block_mean(down**2 + across**2)),
         jnp.sqrt(block_mean((canvas - canvases[:-1]) ** 2)),
         block_mean(pure.astype(float)),
         _bars(canvas, axis=2)[:, :, None] | _bars(canvas, axis=1)[:, None, :],
     )
-    return jnp.stack(fields, axis=1).astype(jnp.float16)
+    table = jnp.concatenate([waves, jnp.stack(fields, axis=-1)], axis=-1)
+    return table.astype(jnp.float16), jnp.sum(waves * lasting, axis=-1).astype(jnp.float16)
 
 
 def _bars(canvas: Float[Array, "frames height width"], axis: int) -> Array:

@@ -19,6 +19,8 @@ from lava_jax.media import PictureTrack
 
 _STILLS = 3  # kept for the search of a changed geometry: between this many and twice as many
 _CLEAR = 3.0  # nats
+_RARITY = 6.0  # nats against a forgery that has kept the lasting carrier
+_WORN = 0.45  # the mean closeness below which a face replaced for a word is often missed
 _MAP_SECONDS = 0.3  # over which a map pools its evidence
 
 
@@ -57,29 +59,35 @@ def _read_through(
     return examine(key, seen, clock, view), clock
 
 
-def examine(
-    key: Key, seen: Observations, clock: Clock, view: View, costs: regions.Costs = regions.COSTS
-) -> Reading:
+def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
     """Judge each frame against the mark that the clock says it should carry."""
     count, weights = len(seen), survival.shipped_weights()
     interval = float(np.median(np.diff(seen.times))) if count > 1 else 0.04
+    pace = min(1.0, interval / 0.04)
     patch, whole, unjudged = np.zeros((3, count), np.float32)
     readable, profiles = np.zeros(count, bool), np.zeros((count, 2), np.float32)
     maps = np.zeros((count, *(regions.MAP_SCALE * side for side in seen.grid)), np.uint8)
     conditions, waiting, graded = [], [], False
+    worth = np.zeros(count, np.float32)
 
     def settle(window: judge.Window, frames: slice, own: slice, usual: np.ndarray) -> None:
         local = slice(own.start - frames.start, own.stop - frames.start)
-        evidence = judge.weigh(weights, window, usual, min(1.0, interval / 0.04), costs)
-        odds = np.asarray(regions.log_odds(evidence.blocks, costs))
-        patch[own], whole[own] = odds[local], np.asarray(evidence.whole)[local]
+        window = window._replace(inexact=np.asarray(window.inexact) | view.resampled)
+        evidence = judge.Evidence(*map(np.asarray, judge.weigh(weights, window, usual, pace)))
+        each = [regions.log_odds(*pair, pace) for pair in zip(evidence.blocks, evidence.stakes, strict=True)]
+        both = np.stack(each) - np.array([[0], [_RARITY]], np.float32)
+        odds, likelier = both.max(0), both.max(1).argmax()
+        patch[own], whole[own] = odds[local], evidence.whole[local]
         readable[own] = np.asarray(window.readable)[local]
+        worth[own] = evidence.expected[local].mean((1, 2))
         unjudged[own] = 1 - np.asarray(window.judged)[local].mean((1, 2))
-        profiles[own] = fades.profile(seen[frames].level)[local]
+        profiles[own] = fades.profile(np.asarray(window.level))[local]
         if odds[local].max() > -_CLEAR:
-            outline = regions.outline(
-                evidence.blocks, evidence.expected, evidence.observed, _together(odds, interval)
+            blocks, stakes, observed = (
+                x[likelier] for x in (evidence.blocks, evidence.stakes, evidence.observed)
             )
+            together = _together(odds, interval)
+            outline = regions.outline(blocks, stakes, evidence.expected, observed, evidence.novelty, together)
             maps[own] = 255 * view.onto_frame(np.asarray(outline)[local]) * expit(odds[local, None, None] + 1)
 
     for frames, own in judge.spans(count):
@@ -98,6 +106,7 @@ def examine(
     faded = fades.faded(profiles, whole < -_CLEAR)
     whole[faded] = np.minimum(whole[faded], 0)
     maps[(whole > _CLEAR) & (~readable | (patch < 0))] = 255
+    worn = np.median(worth[readable] / (1 - unjudged[readable])) < _WORN
     unknown = faded & ~readable
     score = np.array([one.mean() / 255 for one in maps], np.float32)
     return Reading(
@@ -110,7 +119,7 @@ def examine(
         # Unmarked frames of another length move the clock too, but they are found as what they are.
         cuts=tuple(float(seen.times[at]) for at in clock.jumps if not _inserted(whole, at)),
         maps=maps,
-        notes=tuple(_notes(clock, graded, unknown.sum() * interval, float(unjudged.mean()))),
+        notes=tuple(_notes(clock, graded, worn, unknown.sum() * interval, float(unjudged.mean()))),
     )
 
 
@@ -125,7 +134,9 @@ def _inserted(whole: Float[np.ndarray, "frames"], at: int) -> Bool[np.ndarray, "
     return np.maximum(whole[max(0, at - 4) : at + 4], 0).clip(0, 10).sum() > 25
 
 
-def _notes(clock: Clock, graded: bool, faded_seconds: float, unjudged: float) -> Iterator[str]:
+def _notes(clock: Clock, graded: bool, worn: bool, faded_seconds: float, unjudged: float) -> Iterator[str]:
+    if worn:
+        yield "The picture's mark is worn, as by heavy compression: a replaced face could go unseen."
     if graded:
         yield "The picture's brightness or contrast was changed after marking."
     if abs(clock.speed - 1) > 0.005:

@@ -11,28 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+ByBlock = Float[Array, "frames rows columns"]
 MAP_SCALE = 2  # map pixels per block and axis
-# Half heights and half widths in blocks, from a mouth to half the picture.
-_PATCHES = ((1.1, 1.1), (1.1, 1.8), (1.7, 1.7), (1.7, 2.8), (3.0, 2.4), (4.0, 3.4), (6.0, 6.0))
+_EPISODE = 25.0  # nats to start and end a patch: above the log of the number of places and spans in an hour
+_MOVE = 3.0  # nats to shift it by a block
+_HOLD = 0.3  # nats to keep it for 40 ms
+_CENTRE = 0.35  # of a block: its waves are strongest toward its top left
+_PRIOR_WEIGHT = 2.0  # of the best patch in a map, against the blocks
 
 
-class Costs(NamedTuple):
-    """In nats, unless said otherwise.
-
-    Attributes:
-        trust: The share of a frame's evidence that is new, at 25 frames per second.
-        doubt: Taken from each block per unit of its information, as whole areas fare worse than foreseen.
-        episode: To start and end a patch.
-        move: To shift it by a block.
+class Patch(NamedTuple):
+    """Attributes:
+    doubt: The share of the stakes that is taken from the evidence. Honest areas too fare worse than
+        foreseen, and that does not average out over a large one.
     """
 
-    trust: float = 1.0
-    doubt: float = 0.4
-    episode: float = 20.0
-    move: float = 3.0
+    half_height: float  # in blocks
+    half_width: float
+    doubt: float
 
 
-COSTS = Costs()
+# From a mouth to half the picture.
+_PATCHES = (
+    Patch(1.1, 1.1, 0.03),
+    Patch(1.1, 1.8, 0.03),
+    Patch(1.5, 1.5, 0.07),
+    Patch(1.7, 2.8, 0.16),
+    Patch(3.0, 2.4, 0.19),
+    Patch(4.0, 3.4, 0.23),
+    Patch(6.0, 6.0, 0.3),
+)
 
 
 def _windows(size: int, halves: tuple[float, ...]) -> Float[np.ndarray, "patches size size"]:
@@ -41,26 +49,27 @@ def _windows(size: int, halves: tuple[float, ...]) -> Float[np.ndarray, "patches
 
 
 def _patches(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    heights, widths = zip(*_PATCHES, strict=True)
+    heights, widths, _ = zip(*_PATCHES, strict=True)
     return _windows(rows, heights), _windows(columns, widths)
 
 
-def _sums(evidence: Float[Array, "frames rows columns"]) -> Float[Array, "frames patches rows columns"]:
+def _sums(evidence: ByBlock, stakes: ByBlock) -> Float[Array, "frames patches rows columns"]:
     down, across = _patches(*evidence.shape[1:])
-    return jnp.einsum("pir,frc,pjc->fpij", down, evidence, across)
+    doubts = np.array([patch.doubt for patch in _PATCHES], np.float32)[:, None, None]
+    return jnp.einsum("pir,fprc,pjc->fpij", down, evidence[:, None] - doubts * stakes[:, None], across)
 
 
 @jax.jit
-def log_odds(evidence: Float[Array, "frames rows columns"], costs: Costs) -> Float[Array, "frames"]:
-    """Of the likeliest patch against an intact frame."""
-    patches, half = _sums(evidence), costs.episode / 2
+def log_odds(evidence: ByBlock, stakes: ByBlock, pace: float) -> Float[Array, "frames"]:
+    """Of the likeliest patch against an intact frame. `pace` is the time between frames, over 40 ms."""
+    patches, half = _sums(evidence, stakes) - _HOLD * pace, _EPISODE / 2
 
     def step(patch: Array, seen: Array) -> tuple[Array, Array]:
         intact = jnp.maximum(0, patch.max() - half)  # subtracted, so that the states stay small
         edged = jnp.pad(patch, ((0, 0), (1, 1), (1, 1)), constant_values=-jnp.inf)
         beside = jnp.maximum(edged[:, :-2, 1:-1], edged[:, 2:, 1:-1])
         beside = jnp.maximum(beside, jnp.maximum(edged[:, 1:-1, :-2], edged[:, 1:-1, 2:]))
-        patch = jnp.maximum(jnp.maximum(patch, beside - costs.move), -half) - intact
+        patch = jnp.maximum(jnp.maximum(patch, beside - _MOVE), -half) - intact
         return patch + seen, patch
 
     start = jnp.full(patches.shape[1:], -half)
@@ -69,15 +78,17 @@ def log_odds(evidence: Float[Array, "frames rows columns"], costs: Costs) -> Flo
 
 
 def _blur(size: int, sigma: float, scale: int = 1) -> Float[np.ndarray, "size*scale size"]:
-    apart = (np.arange(size * scale)[:, None] + 0.5) / scale - 0.5 - np.arange(size)
+    apart = (np.arange(size * scale)[:, None] + 0.5) / scale - _CENTRE - np.arange(size)
     return np.exp(-0.5 * (apart / sigma) ** 2).astype(np.float32)
 
 
 @jax.jit
 def outline(
-    evidence: Float[Array, "frames rows columns"],
-    expected: Float[Array, "frames rows columns"],
-    observed: Float[Array, "frames rows columns"],
+    evidence: ByBlock,
+    stakes: ByBlock,
+    expected: ByBlock,
+    observed: ByBlock,
+    novelty: ByBlock,
     together: Float[Array, "frames frames"],
 ) -> Float[Array, "frames height width"]:
     """The share of the mark that is missing, near the patches that stand out.
@@ -93,14 +104,16 @@ def outline(
     def blurred(values: Array, sigma: float) -> Array:
         return _blur(rows, sigma, MAP_SCALE) @ values @ _blur(columns, sigma, MAP_SCALE).T
 
-    sums = _sums(pooled(evidence))
+    sums = _sums(pooled(evidence), pooled(stakes))
     best = sums.max((1, 2, 3), keepdims=True)
     chosen = (sums >= jnp.minimum(best, jnp.maximum(0.75 * best, 0))) | (sums > 40)
     down, across = _patches(rows, columns)
     cover = jnp.einsum("pir,fpij,pjc->fprc", down, chosen * jnp.maximum(sums, 1e-3), across)
     cover = (cover / (cover.max((2, 3), keepdims=True) + 1e-6)).max(1)
     prior = blurred(cover, 0.7) / blurred(jnp.ones((rows, columns)), 0.7)
-    missing, known = (blurred(pooled(expected * x), 0.8) for x in (expected - observed, expected))
-    weight = 1.5
-    share = (missing + weight * prior) / (known + weight)
+    missing, known = (blurred(pooled(expected * x), 0.7) for x in (expected - observed, expected))
+    share = (missing + _PRIOR_WEIGHT * prior) / (known + _PRIOR_WEIGHT)
+    # A sliver of other content wipes a moving block's mark, while a still block keeps most of it.
+    stir = blurred(pooled(expected * novelty), 1.5) / (blurred(pooled(expected), 1.5) + 1e-6)
+    share *= jnp.interp(stir, np.array([0.2, 0.55]), np.array([1.15, 0.7]))
     return jnp.clip(share, 0, 1) * jnp.clip(4 * prior, 0, 1)

@@ -1,7 +1,7 @@
 """How much of the mark an honest channel leaves in each block.
 
 A small network looks at a block's content, and at how well the mark fared over the whole frame, and
-gives the density of the block's distance from the lattice. It never sees that distance itself.
+says how far short of the lattice its carriers fall, and how widely they scatter. It never sees the dither.
 """
 
 import functools
@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from lava_jax.marks.picture.code import GROUPS, TICK
-from lava_jax.marks.picture.levels import closeness
+from lava_jax.marks.picture.levels import Phases, closeness, distance
 from lava_jax.marks.picture.observe import Blocks
 
 Weights = dict[str, Array]
@@ -22,44 +22,52 @@ FORMAT = 1
 WIDTHS = np.array([0.08, 0.16, 0.25, 0.36, 0.5], np.float32)  # of the bumps in the mixture, in steps
 _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier decides anything
 _SHAPE, _MOTION = 0, 1  # among the features
+_TONES = np.array([0, 12, 30, 70, 130, 190, 220, 240, 255], np.float32)
+_EDGES = np.log([5, 12, 25, 50], dtype=np.float32)
 _FEW = 20  # blocks; a rarer kind of content borrows the frame's mean
 
 
 class Survival(NamedTuple):
-    """A mixture of bumps around the lattice point, over a uniform floor."""
+    """Attributes:
+    offset: Each carrier's offset from its lattice, once what it fell short is made up.
+    shares: Its density: a mixture of bumps around the lattice point, over a uniform floor.
+    """
 
+    offset: Float[Array, "*blocks carriers"]
     shares: Float[Array, "*blocks bumps"]
 
-    def density(self, distance: Float[Array, "*blocks carriers"]) -> Float[Array, "*blocks carriers"]:
+    @property
+    def density(self) -> Float[Array, "*blocks carriers"]:
         """Relative to the uniform density of an absent mark."""
-        bumps = sum(
-            self.shares[..., i, None] * (_bump(distance, width) - 1) for i, width in enumerate(WIDTHS)
-        )
+        apart = distance(self.offset)
+        bumps = sum(self.shares[..., i, None] * (_bump(apart, width) - 1) for i, width in enumerate(WIDTHS))
         return 1 + bumps
 
     @property
     def expected(self) -> Float[Array, "*blocks"]:
         """The mean closeness."""
-        distance = (np.arange(200) + 0.5) / 400
-        return self.shares @ jnp.stack([jnp.mean(_bump(distance, w) * closeness(distance)) for w in WIDTHS])
+        apart = (jnp.arange(200) + 0.5) / 400
+        return self.shares @ jnp.stack([jnp.mean(_bump(apart, w) * closeness(apart)) for w in WIDTHS])
 
 
-def _bump(distance: Float[Array, "*shape"], width: float) -> Float[Array, "*shape"]:
-    return 15 / 16 / width * jnp.maximum(1 - (distance / width) ** 2, 0) ** 2
+def _bump(apart: Float[Array, "*shape"], width: float) -> Float[Array, "*shape"]:
+    return 15 / 16 / width * jnp.maximum(1 - (apart / width) ** 2, 0) ** 2
 
 
 def content(
-    blocks: Blocks, age: Float[Array, "frames rows columns"], gain: float, graded: Bool[Array, ""]
+    blocks: Blocks, phases: Phases, age: Array, unrest: Array, judged: Float[Array, "frames rows columns"]
 ) -> Float[Array, "frames rows columns features"]:
     """What makes a block hard for a codec. `age` is the share of a beat since its symbol changed."""
+    gain, graded = phases.gain, phases.graded
     shape, detail, motion = (jnp.log(x / gain + 0.5) for x in (blocks.shape, blocks.detail, blocks.motion))
     lasting = _around(motion, axis=0, reach=2)
+    near = closeness(phases.offset).mean(-1)
     since, until = age * GROUPS * TICK, (1 - age) * GROUPS * TICK
     features = (
         shape - 2,
         lasting,
         detail - 1,
-        jnp.log(abs(blocks.values).sum(-1) / gain + 0.5) - 1.5,
+        _around(_around(shape, axis=1), axis=2) - 2,
         motion,
         _around(_around(lasting, axis=1), axis=2),
         _around(_around(detail, axis=1), axis=2) - 1,
@@ -68,12 +76,32 @@ def content(
         blocks.clipped,
         graded * jnp.ones_like(age),
         graded * jnp.sqrt(_around(_around(blocks.clipped, axis=1), axis=2)),
+        graded * (blocks.level / 128 - 1),
+        graded * jnp.minimum(8 * phases.bend, 2) * jnp.ones_like(age),
         _around(motion, axis=0, reach=6),
+        jnp.log(unrest + 0.02) / 2 + 0.5,
+        graded * _peers(blocks.level, _TONES, near, judged),
+        # A slight shift or a tone curve spoils strong edges first. No pasted edge is excused in full.
+        jnp.maximum(_peers(shape, _EDGES, near, judged), -1) * jnp.clip(shape - _EDGES[0], 0, 1),
         jnp.exp(-since / 0.04),
         jnp.exp(-since / 0.12),
         jnp.exp(-until / 0.04),
     )
     return jnp.stack(features, axis=-1)
+
+
+def _peers(kind: Array, knots: np.ndarray, near: Array, judged: Array) -> Float[Array, "frames rows columns"]:
+    """How much better than the rest the blocks of a like `kind` fared, over the whole window."""
+    some = slice(None, None, 4)  # neighbouring frames repeat each other
+    like = jnp.stack([jnp.interp(kind[some], knots, row) * judged[some] for row in jnp.eye(len(knots))])
+    overall = jnp.sum(near[some] * judged[some]) / (judged[some].sum() + 1)
+    better = jnp.sum(like * (near[some] - overall), axis=(1, 2, 3)) / (like.sum((1, 2, 3)) + _FEW)
+    return jnp.interp(kind, knots, 4 * better)
+
+
+def shape(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:
+    """In grey levels at strength 1."""
+    return jnp.exp(features[..., _SHAPE] + 2)
 
 
 def repeats(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:
@@ -82,12 +110,12 @@ def repeats(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks
 
 
 def condition(
-    distance: Float[Array, "frames rows columns carriers"],
+    offset: Float[Array, "frames rows columns carriers"],
     features: Float[Array, "frames rows columns features"],
     judged: Float[Array, "frames rows columns"],
 ) -> Float[Array, "frames 5"]:
     """How the mark fared in each frame: overall, how tightly, and in flat, edged and moving blocks."""
-    near, tight = closeness(distance).mean(-1), jnp.maximum(1 - distance / 0.15, 0).mean(-1) * 2 - 0.3
+    near, tight = closeness(offset).mean(-1), jnp.maximum(1 - distance(offset) / 0.15, 0).mean(-1) * 2 - 0.3
 
     def mean(values: Array, share: Array | float, prior: Array | float, few: float) -> Array:
         weight = judged * share
@@ -99,7 +127,11 @@ def condition(
 
 
 def predict(
-    weights: Weights, features: Float[Array, "*blocks features"], state: Float[Array, "*blocks 5"]
+    weights: Weights,
+    features: Float[Array, "*blocks features"],
+    state: Float[Array, "*blocks 5"],
+    offset: Float[Array, "*blocks carriers"],
+    leads: Float[Array, "*blocks carriers 3"],
 ) -> Survival:
     """`state` is a `condition`, broadcast over the blocks."""
     hidden = jax.nn.relu(
@@ -107,7 +139,8 @@ def predict(
     )
     hidden = jax.nn.relu(hidden @ weights["hidden"] + weights["second"])
     odds = jnp.exp(jnp.minimum(hidden @ weights["output"] + weights["third"], 20))
-    return Survival((1 - _FLOOR) * odds / (1 + odds @ jnp.ones((len(WIDTHS), 1))))
+    made_up = offset + jnp.sum(leads * (hidden @ weights["leads"])[..., None, :], axis=-1)
+    return Survival(made_up, (1 - _FLOOR) * odds / (1 + odds @ jnp.ones((len(WIDTHS), 1))))
 
 
 @functools.cache

@@ -70,7 +70,9 @@ def synchronise(key: Key, seen: Observations) -> Clock | None:
     chunks = [slice(*pair) for pair in pairwise(edges.tolist())]
     correlator = Correlator(seen.pattern)
     samples = [chunks[i] for i in np.unique(np.linspace(0, len(chunks) - 1, 8).astype(int))]
-    gain, _ = correlator.best_gain(np.concatenate([seen[c.start : c.start + 1].values for c in samples]))
+    gain, _ = correlator.best_gain(
+        np.concatenate([seen.values(slice(c.start, c.start + 1)) for c in samples])
+    )
     reader = _Reader(key, seen, correlator, gain)
     parts = heapq.nlargest(_MOST_PARTS, _follow(reader, chunks), key=lambda part: len(part[0]))
     runs = sorted((run for part in parts for run in reader.identify(*part)), key=lambda run: run.start)
@@ -97,7 +99,7 @@ class _Reader:
 
     def clock_scores(self, chunk: slice) -> Float[np.ndarray, "cycle"]:
         """For each tick at which the file's time 0 may lie."""
-        return self.correlator.clock(self.seen[chunk].values / self.gain, self.seen.times[chunk])
+        return self.correlator.clock(self.seen.values(chunk) / self.gain, self.seen.times[chunk])
 
     def identify(self, chunks: list[slice], lags: np.ndarray) -> Iterator[Run]:
         """Turn a stretch of the clock's path into runs, if its payload can be read."""
@@ -107,7 +109,7 @@ class _Reader:
             frames = slice(chunks[first].start, chunks[min(first + per_spell, len(chunks)) - 1].stop)
             times = self.seen.times[frames]
             ticks = times / TICK + np.interp(times, centres, lags)
-            payloads = self.correlator.payloads(self.seen[frames].values / self.gain, ticks)
+            payloads = self.correlator.payloads(self.seen.values(frames) / self.gain, ticks)
             for cycle, payload in islice(payloads, 2):
                 if opened := code.unseal(self.key, payload):
                     stamp, true_cycle = opened
@@ -119,7 +121,7 @@ class _Reader:
 
     def agreement(self, run: Run, frames: slice, nudges: np.ndarray) -> Float[np.ndarray, "nudges frames"]:
         """How well each frame fits the run's clock, moved by each of `nudges` seconds."""
-        scores = self.correlator.symbols(self.seen[frames].values / self.gain)
+        scores = self.correlator.symbols(self.seen.values(frames) / self.gain)
         marked = run.marked(self.seen.times[frames]) + nudges[:, None]
         sent = code.symbols(self.key, run.stamp, code.to_ticks(self.key, run.stamp, marked.ravel()))
         frame = np.arange(len(scores))[:, None]
@@ -129,9 +131,13 @@ class _Reader:
         """Set the clock to the millisecond, now that every group's symbols are known."""
         nudges = np.arange(-100, 101) / 1000
         starts = np.unique(np.linspace(run.start, max(run.start, run.stop - 48), 4).astype(int))
-        fit = np.hstack([self.agreement(run, slice(s, min(s + 48, run.stop)), nudges) for s in starts]).mean(
-            1
-        )
+        samples = [slice(start, min(start + 48, run.stop)) for start in starts]
+        first, last = self.seen.times[[run.start, run.stop - 1]]
+        # Each tilt moves the run's two ends apart, by up to 0.16 s.
+        tilts = np.linspace(-0.16, 0.16, 17) / (last - first + _CHUNK) if run.speed != 1 else [0.0]
+        tried = [replace(run, speed=run.speed + t, shift=run.shift - t * (first + last) / 2) for t in tilts]
+        fits = [np.hstack([self.agreement(one, part, nudges) for part in samples]).mean(1) for one in tried]
+        run, fit = max(zip(tried, fits, strict=True), key=lambda pair: pair[1].max())
         shift = run.shift + float(nudges[fit >= fit.max() - 1e-4].mean())
         lag = 0.2 * max(0.0, 0.6 - fit.max() / self.correlator.carriers)
         unmoved = run.speed == 1 and -_UNMOVED - lag < shift < _UNMOVED

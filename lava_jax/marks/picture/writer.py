@@ -13,15 +13,18 @@ from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import code
-from lava_jax.marks.picture.grid import SHORT_SIDE, Grid, analyse, block_mean, synthesise
+from lava_jax.marks.picture.grid import ORDERS, SHORT_SIDE, Grid, analyse, block_mean, synthesise
 from lava_jax.marks.picture.paint import legalised, paint
-from lava_jax.marks.picture.pattern import CARRIERS, STEP, Pattern, pattern_of
+from lava_jax.marks.picture.pattern import CARRIERS, STEP, lattice_at, pattern_of
 from lava_jax.media import Frame, PictureTrack
 
 STRENGTHS = (0.5, 2.0)
-_PULL_WHEN_FLAT = 0.78  # share of the way to the lattice; busy blocks, which codecs wear down, go all the way
-_BUSY = (2.0, 10.0)  # grey levels of detail and motion between which the pull rises
-_BUDGET = 3.8  # the most mean squared error that a frame gets at strength 1
+# The share of the way to the lattice. A flat, still block shows the mark most, and a reader can
+# guess its host and so the rest of the way. Busy blocks, which codecs wear down, go all the way.
+_PULL_WHEN_FLAT = 0.48
+_WITNESS_PULL = 0.85  # at least, as the witnesses are few
+_BUSY = (2.0, 7.5)  # grey levels of detail and motion between which the pull rises
+_BUDGET = 4.7  # the most mean squared error that a frame gets at strength 1
 _HYSTERESIS = 0.08  # steps; without it, noise flips a carrier between two lattice points and flickers
 _TOLERANCE = 0.08  # steps
 _PASSES = 3
@@ -44,12 +47,16 @@ def write(key: Key, track: PictureTrack, stamp: Stamp, strength: float) -> Itera
         )
     grid = Grid.nearest(track.aspect)[0]
     pattern = pattern_of(key, grid)
-    carriers, steps = _with_witnesses(pattern, strength)
+    # The mean level serves as one more carrier, which is all zeros in most blocks.
+    witness = pattern.witness_step > 0
+    level = np.float32(witness[..., None] & (np.arange(ORDERS**2) == 0))
+    steps = jnp.stack([*np.full((CARRIERS, *grid), STEP * strength), pattern.witness_step + ~witness], -1)
     aim, frame, count, missed = None, None, 0, 0.0
     for frame in map(legalised, track):
         canvas, tint = frame.luma(*grid.canvas), frame.tint(*grid.canvas)
         ticks = code.to_ticks(key, stamp, np.array([frame.time]))
-        dither = pattern.dither(code.symbols(key, stamp, ticks)[0])
+        (fleeting,), (dither,) = lattice_at(key, grid, stamp, ticks)
+        carriers = np.stack([pattern.lasting, fleeting, level], -1)
         aim = _take_aim(canvas, aim or _Aim(canvas, dither + 1e3, dither), dither, carriers, steps)
         goal = target = np.asarray(aim.values)
         for _ in range(_PASSES):  # the canvas cannot foresee the clipping of single pixels
@@ -78,19 +85,6 @@ def _warn_if_unreadable(track: PictureTrack, seconds: float, missed: float) -> N
         )
 
 
-def _with_witnesses(
-    pattern: Pattern, strength: float
-) -> tuple[Float[Array, "rows columns waves carriers+1"], Float[Array, "rows columns carriers+1"]]:
-    """The carriers and their steps, with the mean level as one more. It is all zeros in most blocks."""
-    witness = pattern.witness_step > 0
-    level = witness[..., None] & (np.arange(pattern.carriers.shape[2]) == 0)
-    steps = [np.full(witness.shape, STEP * strength)] * CARRIERS + [
-        np.where(witness, pattern.witness_step, 1)
-    ]
-    carriers = np.concatenate([pattern.carriers, level[..., None]], -1)
-    return jnp.asarray(carriers, jnp.float32), jnp.asarray(np.stack(steps, -1), jnp.float32)
-
-
 def _values(waves: Array, carriers: Array, steps: Array) -> Float[Array, "rows columns carriers+1"]:
     return jnp.sum(waves[..., None] * carriers, axis=-2) / steps
 
@@ -116,7 +110,8 @@ def _take_aim(canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: 
     busy = jnp.sqrt(jnp.sum(waves[..., 1:] ** 2, axis=-1) + block_mean((canvas - last.canvas) ** 2))
     pull = jnp.interp(busy, jnp.array(_BUSY), jnp.array([_PULL_WHEN_FLAT, 1]))
     pull *= jnp.minimum(1, jnp.sqrt(_BUDGET / jnp.mean(CARRIERS * (pull * STEP) ** 2 / 12)))
-    return _Aim(canvas, points, values + pull[..., None] * (points - values))
+    pull = jnp.maximum(pull[..., None], np.array([0] * CARRIERS + [_WITNESS_PULL]))
+    return _Aim(canvas, points, values + pull * (points - values))
 
 
 @jax.jit

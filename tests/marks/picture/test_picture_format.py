@@ -48,32 +48,41 @@ def wave(block, order):
     return values
 
 
-def symbol(group, seconds):
+def beat_and_symbol(group, seconds):
     start = 33 + int.from_bytes(stream(f"start/{FILE_ID}", 4), "little") % 8448
     beat = math.floor(((seconds + 0.0005) / 0.011 + start - group) / 33)
     if group % 3 == 0:
-        return beat % 256
+        return beat, beat % 256
     body = bytes([1 << 2 | 2]) + FILE_ID.to_bytes(4, "little") + (beat // 256).to_bytes(2, "little")
     tag = stream(f"tag/{body.hex()}", 4)
     payload = tag + bytes(a ^ b for a, b in zip(body, stream(f"pad/{tag.hex()}", 7), strict=True))
-    return (beat + payload[(group - group // 3 - 1 + beat % 256) % 11]) % 256
+    return beat, (beat + payload[(group - group // 3 - 1 + beat % 256) % 11]) % 256
 
 
 def test_the_specification_reads_the_stored_file():
     with av.open(STORED) as container:
         frame = list(container.decode(video=0))[17]
     canvas = (frame.to_ndarray()[:144] - 16.0) * 255 / 219
-    raw = (draw("carriers", 2, 9) - 0.5) * [0, 1, 0.25, 1, 0.6, 0.15, 0.25, 0.15, 0.05]
-    dithers, order = draw("dithers", 256, 3), np.argsort(draw("groups").ravel(), kind="stable")
+    lasting, dithers = draw("lasting", 9), draw("dithers", 256, 2)
     cosines = []
-    for rank, block in enumerate(order):
+    for rank, block in enumerate(np.argsort(draw("groups").ravel(), kind="stable")):
         row, column = divmod(block, 18)
+        beat, symbol = beat_and_symbol(rank % 33, 17 / 25)
+        *fleeting, dither = draw(f"fleeting/{FILE_ID}/{beat}", 10)[row, column]
+        raw = (np.array([lasting[row, column], fleeting]) - 0.5) * [
+            0,
+            1,
+            0.25,
+            1,
+            0.6,
+            0.15,
+            0.25,
+            0.15,
+            0.05,
+        ]
+        q, r = np.linalg.qr(raw.T)
         waves = [wave(row, i) @ canvas @ wave(column, j) / 64 for i in range(3) for j in range(3)]
-        q, r = np.linalg.qr(raw[row, column].T)
         values = waves @ (q * np.sign(np.diag(r)))
-        cosines.append(
-            np.cos(2 * np.pi * (values / 5.1 - dithers[row, column, symbol(rank % 33, 17 / 25), :2]))
-        )
-    by_group = [np.mean(cosines[group::33]) for group in range(33)]
-    assert np.mean(by_group) > 0.6  # 0 ± 0.03 for a reader that is wrong
-    assert min(by_group) > 0.3
+        cosines.append(np.cos(2 * np.pi * (values / 6.7 - [dithers[row, column, symbol, 0], dither])))
+    assert np.mean(cosines, axis=0).min() > 0.5  # for each carrier; 0 ± 0.04 for a reader that is wrong
+    assert min(np.mean(cosines[group::33]) for group in range(33)) > 0.3

@@ -162,7 +162,7 @@ def test_strength_scales_the_change_and_needs_no_flag_to_read(key, read, source,
     frames = mark(key, source, strength=strength)
     error = np.mean((frames - source.frames.astype(float)) ** 2)
     floor = np.mean((np.stack([f.rgb() for f in source.picture_track()]) - source.frames.astype(float)) ** 2)
-    assert 2.2 < (error - floor) / strength**2 < 4.8
+    assert 3 < (error - floor) / strength**2 < 6
     reading = read(frames)
     assert (reading.stamp, flagged(reading)) == (STAMP, [])
 
@@ -187,3 +187,14 @@ def test_a_newer_format_asks_for_an_upgrade(key, monkeypatch):
         payload = code.seal(key, STAMP, 0)
     with pytest.raises(LavaError, match="format 2; upgrade"):
         code.unseal(key, payload)
+
+
+@pytest.mark.parametrize("share", [0.4, 0.7])
+def test_a_large_part_replaced_throughout_is_no_worn_mark(read, marked, source, share):
+    reading = read(pasted(marked, source.frames, slice(None), np.s_[:, : int(192 * share)]))
+    assert len(flagged(reading)) > 0.9 * len(marked)
+
+
+def test_a_worn_mark_says_so(read, marked):
+    assert "worn" in " ".join(read(marked, "h264_27").notes)
+    assert read(marked).notes == ()

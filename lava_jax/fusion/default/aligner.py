@@ -14,7 +14,13 @@ OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
 """The candidate offsets in seconds: every 10 ms, to just beyond ±3 s."""
 
 TAPS = np.arange(-3, 5)
-FEATURES = 19
+FEATURES = 26
+# The signals of the picture and of the sound that are correlated at each lag.
+PAIRS = [
+    *((name, name) for name in ("starts", "ends", "slope", "steps", "span")),
+    *(pair[::way] for pair in [("span", "known"), ("edges", "known")] for way in (1, -1)),
+    *(pair[::way] for pair in [("span", "evidence"), ("span", "height")] for way in (1, -1)),
+]
 
 
 class Track(NamedTuple):
@@ -22,12 +28,14 @@ class Track(NamedTuple):
 
     Attributes:
         probability: That the frame is forged; 0 on padding and where the mark is lost.
+        log_ratio: The frame's own evidence of that, in nats: it shows an edit too faint to stand alone.
         height: The score from its floor (0) to its forged level (1): it places edges within a frame.
         known: Whether the frame has evidence.
         where: False on padding.
     """
 
     probability: Float[Array, "frames"]
+    log_ratio: Float[Array, "frames"]
     height: Float[Array, "frames"]
     known: Bool[Array, "frames"]
     where: Bool[Array, "frames"]
@@ -59,22 +67,29 @@ def decide(log_odds: Float[Array, "offsets"], fps: Float[Array, ""]) -> Float[Ar
     return jnp.where((belief * peak).sum() > 0.5, mean, jnp.nan)
 
 
-def _signals(track: Track) -> Float[Array, "6 frames"]:
-    """Starts, ends, the slope of the score near them, the forged span, all edges, and the known frames."""
+def _signals(track: Track) -> dict[str, Float[Array, "frames"]]:
     inside = track.where & neighbours(track.where, 1)[0]
-    change = jnp.where(inside, track.probability - neighbours(track.probability, 1)[0], 0.0)
+    steps = track.probability - neighbours(track.probability, 1)[0]  # a clip's first frame may be an edge too
+    change = jnp.where(inside, steps, 0.0)
     edges = jnp.abs(change)
     near_edge = edges + sum(neighbours(edges, 1))
     paired = track.known & neighbours(track.known, 1)[0]
-    slope = jnp.where(paired, track.height - neighbours(track.height, 1)[0], change) * near_edge
-    span = track.probability * track.known
-    return jnp.stack([jax.nn.relu(change), jax.nn.relu(-change), slope, span, edges, track.known])
+    return {
+        "starts": jax.nn.relu(change),
+        "ends": jax.nn.relu(-change),
+        "steps": steps,
+        "edges": edges,
+        "slope": jnp.where(paired, track.height - neighbours(track.height, 1)[0], change) * near_edge,
+        "span": track.probability * track.known,
+        "evidence": 3 * jnp.tanh(track.log_ratio / 3) * track.known,
+        "height": track.height * track.known,
+        "known": track.known.astype(float),
+    }
 
 
 def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
     picture, sound = _signals(visual), _signals(audio)
-    # Each signal with its like, then spans and edges with the frames that the other track can see.
-    pairs = picture[np.r_[0, 1, 2, 3, 3, 5, 4, 5]], sound[np.r_[0, 1, 2, 3, 5, 3, 5, 4]]
+    pairs = (jnp.stack([track[pair[i]] for pair in PAIRS]) for i, track in enumerate((picture, sound)))
     by_lag = correlate(*pairs, 2 * len(visual.where)).T
     lag = OFFSETS * fps
     taps = jnp.floor(lag).astype(int)[:, None] + TAPS
@@ -84,15 +99,19 @@ def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets 
         return (jax.nn.softmax(-0.5 * ((taps - lag[:, None]) / frames) ** 2)[..., None] * nearby).sum(1).T
 
     sharp, wide = blurred(0.6), blurred(1.4)
-    overlap, visual_span, audio_span, visual_edges, audio_edges = jax.nn.relu(sharp[3:])
+    overlap, visual_span, audio_span, visual_edges, audio_edges = jax.nn.relu(sharp[4:9])
     starts_and_ends = jax.nn.relu(jnp.concatenate([sharp[:2], 2 * wide[:2]]))
     # Per edit, so that a long clip with many edits looks like a short one with few.
     edits = jnp.maximum(jnp.minimum(visual_edges, audio_edges) / 4, 1.0)
     counts = jnp.stack([visual_edges, audio_edges, visual_span - overlap, audio_span - overlap, overlap])
-    crispness = [(signals[4] ** 2).sum() / (signals[4].sum() + 0.1) for signals in (picture, sound)]
+    crispness = [(track["edges"] ** 2).sum() / (track["edges"].sum() + 0.1) for track in (picture, sound)]
+    # What each track shows under the other's span, and how far that is below the best of any offset.
+    under = sharp[9:] / edits.max()
     features = [
         *(jnp.log(starts_and_ends / edits + 0.01) / 2 + 1),
-        *signed_log(2 * jnp.stack([sharp[2], 2 * wide[2]]) / edits),
+        *signed_log(2 * jnp.stack([sharp[2], 2 * wide[2], 2 * wide[3]]) / edits),
+        *(signed_log(under[:2]) / 2),
+        *(1 - jnp.log1p(under.max(-1, keepdims=True) - under)),
         *(jnp.log1p(jnp.clip(counts / edits, 0, 200)) - 1),
         2 * overlap / (jax.nn.relu(visual_span + audio_span - overlap) + 0.5),
         2 * overlap / (jnp.minimum(visual_span, audio_span) + 0.5),

@@ -67,8 +67,9 @@ class DefaultFusion(NamedTuple):
             return self.explain(evidence).finding
         frames = evidence.where.shape[-1]
         raw = any(_needs_reading(channel) for channel in (evidence.visual, evidence.audio))
+        untimed = np.isnan(evidence.offset) & _has_evidence(evidence.visual) & _has_evidence(evidence.audio)
         with jax.core.eval_context():  # constants inside a caller's jit are worked out at once
-            finding = _finder(raw, bool(np.isnan(evidence.offset).any()))(self, _padded(evidence))
+            finding = _finder(raw, bool(untimed.any()))(self, _padded(evidence))
         per_frame = (jax.device_put(np.asarray(values)[..., :frames]) for values in finding[:4])
         return Finding(*per_frame, *finding[4:])
 
@@ -121,7 +122,7 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     if align:
         alone = jax.nn.sigmoid(smooth(log_ratio, clip.where, switch, 0.0).tracks) * clip.where
         height = jnp.where(calibrated[:, None], alone, rating.height) if rating else alone
-        visual, audio = (Track(alone[i], height[i], known[i], clip.where) for i in range(2))
+        visual, audio = (Track(alone[i], log_ratio[i], height[i], known[i], clip.where) for i in range(2))
         offsets = fusion.aligner(visual, audio, clip.fps)
         offset = jnp.where(jnp.isnan(offset), decide(offsets, clip.fps), offset)
     if guide is not None:
@@ -151,6 +152,10 @@ def _move_back(
 @cache
 def _finder(read: bool, align: bool) -> Callable[[DefaultFusion, Evidence], Finding]:
     return quick_jit(lambda fusion, evidence: fusion.explain(evidence, read=read, align=align).finding)
+
+
+def _has_evidence(channel: Channel) -> Bool[np.ndarray, "*clips"]:
+    return ~(np.isnan(channel.score) & np.isnan(channel.log_ratio)).all(-1)
 
 
 def _needs_reading(channel: Channel) -> bool:

@@ -41,7 +41,9 @@ def read(patterns: Patterns, track: SoundTrack, hint: Hint | None) -> Reading:
             return lost
         survey = spectrum.survey(sound, length)
         sounding = survey.power.max(axis=0) > 0.01 * survey.floor
-        expected = hint and (pattern.word_of(hint.stamp), Clock((hint.marked_start + track.start) * RATE))
+        expected = None
+        if hint:
+            expected = pattern.word_of(hint.stamp), Clock((hint.marked_start + track.start) * RATE)
         trails = _trails(patterns, channel.weighted(sound, survey), sounding, expected)
         if not (trail := max(trails, key=lambda each: each.marked.sum(), default=None)):
             return lost

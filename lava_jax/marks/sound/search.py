@@ -48,7 +48,8 @@ def steady_beat(
 
 def stretched_beats(patterns: Patterns, signal: Signal, start: int, count: int) -> list[Clock]:
     """The best `count` clocks, each right up to whole periods, over every pace."""
-    paces = np.exp(-np.arange(*np.log(_STRETCHES), _PACE_STEP)).astype(np.float32)
+    shortest, longest = np.log(_STRETCHES)
+    paces = np.exp(-np.arange(shortest, longest, _PACE_STEP)).astype(np.float32)
     pilot = fft.rfft(patterns.pilot)[_LINES].conj()
     heights, lags = map(np.array, _scan(unit(signal(start, WINDOW)), pilot, paces))
     beats = []

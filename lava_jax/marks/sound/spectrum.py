@@ -24,8 +24,9 @@ FREQUENCIES = np.arange(_LOW, _HIGH) * RATE / _WINDOW
 _BAND_SHARE = 2 * BINS / _WINDOW  # the power of white noise that falls in the band
 _HANN = (np.sin(np.pi * (np.arange(_WINDOW) + 0.5) / _WINDOW) ** 2 / np.sqrt(3 * _WINDOW / 8)).astype("f4")
 
-_BUDGET = 10 ** (-26.6 / 10)  # the mark's power over the sound's
+_BUDGET = 10 ** (-26.8 / 10)  # the mark's power over the sound's
 _BUDGET_STEPS = 301  # the neighbourhood over which that budget is shared
+_CLEAR, _MOST_BOOST = 4.0, 4.0  # the squared z that a step should give, and the most spent to get there
 _CEILING = 10 ** (-8 / 10)  # the same ratio in any one cell, at most
 _FLOOR, _FLOOR_BELOW_LEVEL = 10 ** (-80 / 10), 10 ** (-42 / 10)
 _AUDIBLE_OVER_FLOOR = 10 ** (24 / 10)
@@ -60,13 +61,16 @@ def survey(sound: Signal, length: int) -> Survey:
     measures = np.concatenate(
         [[_measure(row) for row in excerpt(sound, chunk)] for chunk in range(-(-length // CHUNK))], axis=-1
     )
-    total, power, asked = measures[..., :steps].transpose(1, 0, 2)
+    total, power, asked, clarity = measures[..., :steps].transpose(1, 0, 2)
 
     def pooled(values: np.ndarray) -> np.ndarray:
         return uniform_filter1d(values.astype(float), _BUDGET_STEPS, mode="constant").clip(1e-30)
 
     # Each step hands its budget to its neighbours in proportion to their demand, so the sum is exact.
     scale = pooled(_BUDGET * total / pooled(asked + 1e-5))
+    # Noise hides noise best and shows the mark worst, so sound that is like noise gets a larger budget.
+    shortfall = np.log(_CLEAR / (scale * clarity + 1e-20)).clip(-1.5, 3)
+    scale *= np.exp(uniform_filter1d(shortfall, _BUDGET_STEPS, mode="reflect")).clip(1, _MOST_BOOST)
     floor = min(_FLOOR, _FLOOR_BELOW_LEVEL * float(power.mean(dtype=float)))
     return Survey(power.copy(), scale.astype(np.float32), floor)
 
@@ -117,9 +121,11 @@ def mark_power(masker: Cells, scale: Float[Array, "frames"], floor: float) -> Ce
 
 
 @jax.jit
-def _measure(samples: Float[Array, "samples"]) -> Float[Array, "3 steps"]:
-    """Per step: all power, power in the band, and the mark's power at a scale of 1."""
+def _measure(samples: Float[Array, "samples"]) -> Float[Array, "4 steps"]:
+    """Per step: all power, power in the band, and the mark's power and squared z at a scale of 1."""
     power = power_of(analyse(samples))
     total = jnp.square(samples.reshape(-1, STEP)[1:-1]).mean(axis=1)
-    in_band = _BAND_SHARE * jnp.stack([power, demand(envelope(power))]).mean(axis=2)
-    return jnp.concatenate([total[None], in_band])[:, INNER]
+    masker = envelope(power)
+    in_band = _BAND_SHARE * jnp.stack([power, demand(masker)]).mean(axis=2)
+    clarity = 2 / 3 * ((demand(masker) + 1e-5) / (masker + 1e-20)).sum(axis=1)
+    return jnp.stack([total, *in_band, clarity])[:, INNER]

@@ -51,7 +51,8 @@ class Tracker:
 
     def _explain(self, clocks: list[Clock], start: int, stop: int) -> list[Run]:
         """The runs of one chunk: on known clocks first, then on any that its gaps reveal."""
-        free, runs = np.ones(stop - start, bool), []
+        free = np.ones(stop - start, bool)
+        runs: list[Run] = []
         promise = np.square(self.gain * self.signal(start * STEP, len(free) * STEP)).reshape(-1, STEP).sum(1)
 
         def gaps() -> list[tuple[int, int]]:

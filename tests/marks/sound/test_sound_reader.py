@@ -151,7 +151,7 @@ def test_channels_may_be_mixed_but_not_forged(bench, speech):
 
 def test_the_picture_s_hint_confirms_a_mark_too_faint_to_decode(bench, noise):
     with pytest.warns(UserWarning, match="even noise"):
-        faint = bench.embed(noise, strength=0.65)
+        faint = bench.embed(noise, strength=0.33)
     assert not bench.read(faint).found
     assert not bench.read(faint, Hint(Stamp(7), 0.0)).found
     reading = bench.read(faint, Hint(bench.stamp, 0.0))

@@ -24,6 +24,14 @@ def test_the_mark_is_faint_and_reads_at_any_rate_and_level(bench, rate, volume):
     assert bench.read(marked, rate=rate).stamp == bench.stamp
 
 
+def test_even_noise_gets_six_decibels_more_and_shows_a_replaced_word(bench):
+    noise = np.random.default_rng(0).normal(0, 0.05, 6 * bench.rate)
+    marked = bench.embed(noise)
+    assert decibels(noise) - decibels(marked - noise) == pytest.approx(21, abs=0.4)
+    marked[32_000:48_000] = noise[32_000:48_000]
+    assert np.flatnonzero(bench.read(marked).score > 0.5)[[0, -1]] == pytest.approx([200, 299], abs=20)
+
+
 @pytest.mark.parametrize("name", ["grid_lrwp9a.mpg", "grid_sbia1a.mpg"])
 def test_delivered_speech_keeps_26_db(key, shared_media, tmp_path, name):
     source, target = shared_media / "train" / name, tmp_path / "marked.m4a"

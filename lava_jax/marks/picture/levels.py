@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from lava_jax.marks.picture.observe import Blocks
 from lava_jax.marks.picture.pattern import CARRIERS, STEP
 
-_FRAME_GAINS = 1.02 ** np.arange(-56, 43, dtype=np.float32)
+_FRAME_GAINS = 1.02 ** np.arange(-56, 76, dtype=np.float32)
 _TONE_GAINS = 1.006 ** np.arange(-48, 49, dtype=np.float32)
 _TONES = np.array([0, 24, 56, 96, 144, 200, 255], np.float32)
 _SURE = 4.0  # standard deviations by which a frame or a tone must prefer a gain of its own
+_REPEATS = 9  # frames for which a still block says the same thing
 _LEVEL_SHIFTS = np.arange(-2, 2.1, 0.5, dtype=np.float32)  # what a careless colour conversion adds
 
 
@@ -56,15 +57,19 @@ def phases(
     steps = (values / (STEP * gain)).reshape(frames, -1)
     shift = dither[..., :CARRIERS].reshape(frames, -1)
     level = jnp.repeat(blocks.level.reshape(frames, -1), CARRIERS, axis=1)
-    # In a flat block a weak mark looks like a lower gain; an edge tells the true one.
-    weight = jnp.clip((blocks.shape / gain - 3.5) / 5, 0.02, 1) * (1 - blocks.barred) * real[:, None, None]
-    weight = jnp.repeat(weight.reshape(frames, -1), CARRIERS, axis=1)
+    # In a flat block a weak mark looks like a lower gain. Edges tell the true one, however few they are.
+    edged = jnp.clip((blocks.shape / (STEP * gain) - 0.8) / 0.75, 0, 1)
+    weights = jnp.stack([edged, jnp.maximum(edged, 0.02)]) * (1 - blocks.barred) * real[:, None, None]
+    edge_weight, weight = weights = jnp.repeat(weights.reshape(2, frames, -1), CARRIERS, axis=2)
 
     def by_frame(tried: Array) -> Array:
-        return jnp.einsum("fc,fc->f", closeness(steps / tried - shift), weight)
+        return jnp.sum(closeness(steps / tried - shift) * weights, axis=2)
 
-    fit = jax.lax.map(by_frame, _FRAME_GAINS) / jnp.sqrt(jnp.sum(weight**2, axis=1) / 2 + 1e-6)
-    by_frames, fading = _preferred(_FRAME_GAINS, fit)
+    on_edges, fit = jnp.moveaxis(jax.lax.map(by_frame, _FRAME_GAINS), 1, 0)
+    on_edges = on_edges.sum(1) / jnp.sqrt(_REPEATS * jnp.sum(edge_weight**2) / 2 + 1e-6)
+    fit /= jnp.sqrt(jnp.sum(weight**2, axis=1) / 2 + 1e-6)
+    common = jnp.where(on_edges.max() > _SURE, on_edges.argmax(), _best_for_all(fit))
+    by_frames, fading = _preferred(_FRAME_GAINS, fit, common)
     steps /= by_frames[:, None]
 
     some = slice(None, None, 6)  # neighbouring frames repeat each other
@@ -75,7 +80,7 @@ def phases(
         return tones @ closeness(steps[some] / tried - shift[some]).ravel()
 
     fit = jax.lax.map(by_tone, _TONE_GAINS) / jnp.sqrt(jnp.sum(tones**2, axis=1) + 1)
-    by_tones, _ = _preferred(_TONE_GAINS, fit)
+    by_tones, _ = _preferred(_TONE_GAINS, fit, _best_for_all(fit))
     steps /= jnp.interp(level, _TONES, by_tones)
 
     offset = (steps - shift).reshape(values.shape)
@@ -86,10 +91,13 @@ def phases(
     return Phases(offset, gain * by_frames[:, None, None], graded, fading, jnp.ptp(jnp.log(by_tones)))
 
 
+def _best_for_all(fit: Float[Array, "gains parts"]) -> Int[Array, ""]:
+    return jnp.sum(jnp.maximum(fit, 0) ** 2, axis=1).argmax()
+
+
 def _preferred(
-    gains: Float[np.ndarray, "gains"], fit: Float[Array, "gains parts"]
+    gains: Float[np.ndarray, "gains"], fit: Float[Array, "gains parts"], common: Int[Array, ""]
 ) -> tuple[Float[Array, "parts"], Bool[Array, "parts"]]:
-    """The gain that suits all parts best, except for a part that clearly has its own; and which do."""
-    common = jnp.sum(jnp.maximum(fit, 0) ** 2, axis=1).argmax()
+    """The common gain, except for a part that clearly has its own; and which parts do."""
     own = fit.max(0) > jnp.maximum(fit[common], 0) + _SURE
     return jnp.asarray(gains)[jnp.where(own, fit.argmax(0), common)], own

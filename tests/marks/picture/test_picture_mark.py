@@ -198,3 +198,13 @@ def test_a_large_part_replaced_throughout_is_no_worn_mark(read, marked, source, 
 def test_a_worn_mark_says_so(read, marked):
     assert "worn" in " ".join(read(marked, "h264_27").notes)
     assert read(marked).notes == ()
+
+
+@pytest.mark.parametrize("channel", ["clean", "h264_20"])
+@pytest.mark.parametrize("width", [8, 24, 72])
+def test_a_small_logo_on_a_flat_card_accuses_nobody(key, read, source, width, channel):
+    card = np.full((60, 216, 288, 3), (200, 120, 60), np.uint8)
+    logo = np.kron(np.random.default_rng(0).random((4, width // 4)) < 0.5, np.ones((4, 4), bool))
+    card[:, 180:196, 200 : 200 + width][:, logo] = 255
+    reading = read(mark(key, replace(source, frames=card)), channel)
+    assert (reading.stamp, flagged(reading)) == (STAMP, [])

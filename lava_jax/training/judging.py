@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from lava_jax import metrics
+from lava_jax.compiling import quick_jit
 from lava_jax.evaluation.data.batch import Batch
 from lava_jax.evaluation.mesh import pad_clips
 from lava_jax.evaluation.simulate import Edits, Simulation, simulate
 from lava_jax.fusion import Finding, Fusion, PaperFusion, Params, cross_correlation_offset, oracle_offset
-from lava_jax.fusion.compiling import quick_jit
 from lava_jax.fusion.default import DefaultFusion
 from lava_jax.training import clips
-from lava_jax.training.detectors import SEEN, UNSEEN
+from lava_jax.training.detectors import UNSEEN
 from lava_jax.training.losses import nll
 from lava_jax.training.objective import shares_an_edit
 from lava_jax.training.settings import Training
@@ -60,6 +60,12 @@ class Judge:
         size = self.config.test_clips, self.config.frames
         return clips.simulate(self.rng, *size, noises, marks=0, **changes).batch
 
+    def half_late(self, plain: bool) -> Batch:
+        """Half are the usual mix, in sync. Half are joint edits, whose scores can tell how late they are."""
+        in_sync = self.simulate(UNSEEN, plain=plain, offset=0.0)
+        late = self.simulate(UNSEEN, plain=plain, edits={"joint": 1}, losses=0)
+        return take(join(in_sync, late), slice(None, None, 2))
+
     def paper_model(self, edits: Edits, offset: tuple[float, float], lost: float = 0.0) -> Batch:
         """Clips of the paper's distortion model, which training never sees."""
         detector = {"area": (0.1, 1.0), "marked": (0.003, 0.05), "noise": (0.3, 1.0)}
@@ -84,12 +90,12 @@ class Judge:
         mixed = Edits(both=2, visual=1, audio=1, none=1)
         draws: dict[str, Callable[[], Batch]] = {
             "plain, in sync": lambda: self.simulate(UNSEEN, plain=True, offset=0.0),
-            "plain, within 3 s": lambda: self.simulate(UNSEEN, plain=True),
+            "plain, half late": lambda: self.half_late(plain=True),
+            "plain, all late": lambda: self.simulate(UNSEEN, plain=True),
             "harsh, in sync": lambda: self.simulate(UNSEEN, offset=0.0),
-            "harsh, within 3 s": lambda: self.simulate(UNSEEN),
-            "harsh, seen noise, within 3 s": lambda: self.simulate(SEEN),
+            "harsh, half late": lambda: self.half_late(plain=False),
+            "harsh, all late": lambda: self.simulate(UNSEEN),
             "paper's model, in sync": lambda: self.paper_model(mixed, (0, 0), lost=0.1),
-            "paper's model, within 1 s": lambda: self.paper_model(mixed, (-1, 1), lost=0.1),
         }
         sets = {f"simulated, {name}": [draw(), draw()] for name, draw in draws.items()}
         if extracted is not None:  # the paper's method is tuned on the test clips themselves, in its favour

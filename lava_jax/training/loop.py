@@ -13,9 +13,9 @@ import optax
 from flax import nnx
 from jaxtyping import Array
 
+from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
 from lava_jax.evaluation.mesh import data_mesh, gather, replicate, shard
-from lava_jax.fusion.compiling import quick_jit
 from lava_jax.progress import progress
 from lava_jax.training.checkpoints import Checkpoints
 from lava_jax.training.settings import Training

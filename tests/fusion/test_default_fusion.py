@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from lava_jax.compiling import quick_jit
 from lava_jax.fusion import Channel, Evidence
-from lava_jax.fusion.compiling import quick_jit
 from lava_jax.fusion.load import load_fusion
 
 FUSION = load_fusion()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lava_jax.fusion.compiling import quick_jit
+from lava_jax.compiling import quick_jit
 from lava_jax.fusion.default.aligner import OFFSETS, Aligner, Track, decide
 from lava_jax.fusion.default.chain import LogOdds, probability, smooth
 from lava_jax.fusion.default.gate import Gate

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
+from lava_jax.compiling import quick_jit
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import code, host, survival
+from lava_jax.marks.picture.curves import interpolate
 from lava_jax.marks.picture.levels import closeness, phases
 from lava_jax.marks.picture.observe import Blocks, Observations
 from lava_jax.marks.picture.pattern import CARRIERS, STEP, Lattice, lattice_at
@@ -87,7 +88,7 @@ def window(key: Key, seen: Observations, clock: Clock, frames: slice) -> Window:
     return _window(seen.blocks(frames, FRAMES), times, np.arange(FRAMES) < count, clock.gain, *marked)
 
 
-@jax.jit
+@quick_jit
 def _window(
     blocks: Blocks,
     times: Float[Array, "frames"],
@@ -116,7 +117,7 @@ def _window(
     return Window(features, offset, leads, judged, condition, readable, blocks.level, graded, fading)
 
 
-@jax.jit
+@quick_jit
 def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pace: float) -> Evidence:
     """Args:
     usual: The track's condition, for frames far from any readable one.
@@ -127,7 +128,7 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
-    edges = jnp.interp(survival.shape(seen.features), *_INEXACT_EDGES)
+    edges = interpolate(survival.shape(seen.features), *_INEXACT_EDGES)
     trust = pace * novelty * jnp.where(inexact > 0, edges, 1)
     stakes = trust * expected * _COUNTS
     # Under the broad density a near miss is no sign of absence.
@@ -164,4 +165,6 @@ def _whole(foreseen: Float[Array, "frames rows columns"], observed: Array) -> Fl
     forged = jnp.logaddexp(normal(0.8, 0, 0.02), normal(0.2, 0.1, 0.1))
     honest = jnp.logaddexp(normal(1, 1, spread), jnp.log(collapse))
     # A poor channel fails for many frames on end, so each of them says less.
-    return jnp.clip(forged - honest, -40, 40) * jnp.interp(quality, np.array([0.15, 0.5]), np.array([0.1, 1]))
+    return jnp.clip(forged - honest, -40, 40) * interpolate(
+        quality, np.array([0.15, 0.5]), np.array([0.1, 1])
+    )

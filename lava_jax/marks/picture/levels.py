@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lava_jax.marks.picture.curves import interpolate, shares
 from lava_jax.marks.picture.observe import Blocks
 from lava_jax.marks.picture.pattern import CARRIERS, STEP
 
@@ -44,7 +45,6 @@ def closeness(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 1 - distance(offset) ** 2 * (24 - 32 * distance(offset))
 
 
-@jax.jit
 def phases(
     blocks: Blocks,
     values: Float[Array, "frames rows columns carriers"],
@@ -63,7 +63,7 @@ def phases(
     edge_weight, weight = weights = jnp.repeat(weights.reshape(2, frames, -1), CARRIERS, axis=2)
 
     def by_frame(tried: Array) -> Array:
-        return jnp.sum(closeness(steps / tried - shift) * weights, axis=2)
+        return jnp.einsum("fc,wfc->wf", closeness(steps / tried - shift), weights)
 
     on_edges, fit = jnp.moveaxis(jax.lax.map(by_frame, _FRAME_GAINS), 1, 0)
     on_edges = on_edges.sum(1) / jnp.sqrt(_REPEATS * jnp.sum(edge_weight**2) / 2 + 1e-6)
@@ -73,15 +73,14 @@ def phases(
     steps /= by_frames[:, None]
 
     some = slice(None, None, 6)  # neighbouring frames repeat each other
-    tones = jnp.stack([jnp.interp(level[some], _TONES, row) * weight[some] for row in jnp.eye(len(_TONES))])
-    tones = tones.reshape(len(_TONES), -1)
+    tones = shares(level[some].ravel(), _TONES) * weight[some].ravel()
 
     def by_tone(tried: Array) -> Array:
         return tones @ closeness(steps[some] / tried - shift[some]).ravel()
 
     fit = jax.lax.map(by_tone, _TONE_GAINS) / jnp.sqrt(jnp.sum(tones**2, axis=1) + 1)
     by_tones, _ = _preferred(_TONE_GAINS, fit, _best_for_all(fit))
-    steps /= jnp.interp(level, _TONES, by_tones)
+    steps /= interpolate(level, _TONES, by_tones)
 
     offset = (steps - shift).reshape(values.shape)
     witness = (witness_step > 0) * jnp.maximum(closeness(offset).mean((1, 2, 3)) * real, 0)[:, None, None]

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
 from lava_jax.marks.picture.grid import ORDERS, SAMPLES, Grid, analyse, block_mean
 from lava_jax.marks.picture.pattern import Pattern
@@ -110,14 +110,14 @@ class Observations:
         return _unpack(table[np.minimum(np.arange(length), len(table) - 1)], self._visible)
 
 
-@jax.jit
+@quick_jit
 def _unpack(table: Float[Array, "frames rows columns fields"], visible: Array) -> Blocks:
     table = table.astype(jnp.float32)
     detail, motion, clipped, barred = jnp.moveaxis(table[..., ORDERS**2 :], -1, 0)
     return Blocks(table[..., : ORDERS**2], detail, motion, clipped, jnp.maximum(barred, 1 - visible))
 
 
-@jax.jit
+@quick_jit
 def _measure(
     canvases: Float[Array, "1+frames height width"], lasting: Float[Array, "rows columns waves"]
 ) -> tuple[Float[Array, "frames rows columns fields"], Float[Array, "frames rows columns"]]:

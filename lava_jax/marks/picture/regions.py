@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import quick_jit
+from lava_jax.marks.picture.curves import interpolate
+
 ByBlock = Float[Array, "frames rows columns"]
 MAP_SCALE = 2  # map pixels per block and axis
 _EPISODE = 25.0  # nats to start and end a patch: above the log of the number of places and spans in an hour
@@ -59,7 +62,7 @@ def _sums(evidence: ByBlock, stakes: ByBlock) -> Float[Array, "frames patches ro
     return jnp.einsum("pir,fprc,pjc->fpij", down, evidence[:, None] - doubts * stakes[:, None], across)
 
 
-@jax.jit
+@quick_jit
 def log_odds(evidence: ByBlock, stakes: ByBlock, pace: float) -> Float[Array, "frames"]:
     """Of the likeliest patch against an intact frame. `pace` is the time between frames, over 40 ms."""
     patches, half = _sums(evidence, stakes) - _HOLD * pace, _EPISODE / 2
@@ -82,7 +85,7 @@ def _blur(size: int, sigma: float, scale: int = 1) -> Float[np.ndarray, "size*sc
     return np.exp(-0.5 * (apart / sigma) ** 2).astype(np.float32)
 
 
-@jax.jit
+@quick_jit
 def outline(
     evidence: ByBlock,
     stakes: ByBlock,
@@ -115,5 +118,5 @@ def outline(
     share = (missing + _PRIOR_WEIGHT * prior) / (known + _PRIOR_WEIGHT)
     # A sliver of other content wipes a moving block's mark, while a still block keeps most of it.
     stir = blurred(pooled(expected * novelty), 1.5) / (blurred(pooled(expected), 1.5) + 1e-6)
-    share *= jnp.interp(stir, np.array([0.2, 0.55]), np.array([1.15, 0.7]))
+    share *= interpolate(stir, np.array([0.2, 0.55]), np.array([1.15, 0.7]))
     return jnp.clip(share, 0, 1) * jnp.clip(4 * prior, 0, 1)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lava_jax.marks.picture.code import GROUPS, TICK
+from lava_jax.marks.picture.curves import interpolate, over_frames, over_neighbours, shares
 from lava_jax.marks.picture.levels import Phases, closeness, distance
 from lava_jax.marks.picture.observe import Blocks
 
@@ -47,10 +48,10 @@ class Survival(NamedTuple):
     def expected(self) -> Float[Array, "*blocks"]:
         """The mean closeness."""
         apart = (jnp.arange(200) + 0.5) / 400
-        return self.shares @ jnp.stack([jnp.mean(_bump(apart, w) * closeness(apart)) for w in WIDTHS])
+        return self.shares @ jnp.mean(_bump(apart, WIDTHS[:, None]) * closeness(apart), axis=1)
 
 
-def _bump(apart: Float[Array, "*shape"], width: float) -> Float[Array, "*shape"]:
+def _bump(apart: Float[Array, "*shape"], width: np.ndarray) -> Float[Array, "*shape"]:
     return 15 / 16 / width * jnp.maximum(1 - (apart / width) ** 2, 0) ** 2
 
 
@@ -60,25 +61,25 @@ def content(
     """What makes a block hard for a codec. `age` is the share of a beat since its symbol changed."""
     gain, graded = phases.gain, phases.graded
     shape, detail, motion = (jnp.log(x / gain + 0.5) for x in (blocks.shape, blocks.detail, blocks.motion))
-    lasting = _around(motion, axis=0, reach=2)
+    lasting = over_frames(motion, 2)
     near = closeness(phases.offset).mean(-1)
     since, until = age * GROUPS * TICK, (1 - age) * GROUPS * TICK
     features = (
         shape - 2,
         lasting,
         detail - 1,
-        _around(_around(shape, axis=1), axis=2) - 2,
+        over_neighbours(shape) - 2,
         motion,
-        _around(_around(lasting, axis=1), axis=2),
-        _around(_around(detail, axis=1), axis=2) - 1,
+        over_neighbours(lasting),
+        over_neighbours(detail) - 1,
         jnp.exp(-jnp.maximum(blocks.level, 0) / 16),
         jnp.exp(-jnp.maximum(255 - blocks.level, 0) / 16),
         blocks.clipped,
         graded * jnp.ones_like(age),
-        graded * jnp.sqrt(_around(_around(blocks.clipped, axis=1), axis=2)),
+        graded * jnp.sqrt(over_neighbours(blocks.clipped)),
         graded * (blocks.level / 128 - 1),
         graded * jnp.minimum(8 * phases.bend, 2) * jnp.ones_like(age),
-        _around(motion, axis=0, reach=6),
+        over_frames(motion, 6),
         jnp.log(unrest + 0.02) / 2 + 0.5,
         graded * _peers(blocks.level, _TONES, near, judged),
         # A slight shift or a tone curve spoils strong edges first. No pasted edge is excused in full.
@@ -93,10 +94,9 @@ def content(
 def _peers(kind: Array, knots: np.ndarray, near: Array, judged: Array) -> Float[Array, "frames rows columns"]:
     """How much better than the rest the blocks of a like `kind` fared, over the whole window."""
     some = slice(None, None, 4)  # neighbouring frames repeat each other
-    like = jnp.stack([jnp.interp(kind[some], knots, row) * judged[some] for row in jnp.eye(len(knots))])
-    overall = jnp.sum(near[some] * judged[some]) / (judged[some].sum() + 1)
-    better = jnp.sum(like * (near[some] - overall), axis=(1, 2, 3)) / (like.sum((1, 2, 3)) + _FEW)
-    return jnp.interp(kind, knots, 4 * better)
+    near, judged = near[some].ravel(), judged[some].ravel()
+    like, overall = shares(kind[some].ravel(), knots), near @ judged / (judged.sum() + 1)
+    return interpolate(kind, knots, 4 * (like @ (judged * (near - overall))) / (like @ judged + _FEW))
 
 
 def shape(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:
@@ -147,9 +147,3 @@ def predict(
 def shipped_weights() -> Weights:
     with files(__package__).joinpath("survival.npz").open("rb") as file, np.load(file) as stored:
         return {name: jnp.asarray(stored[name]) for name in stored if name != "format"}
-
-
-def _around(values: Array, axis: int, reach: int = 1) -> Array:
-    size = values.shape[axis]
-    shifted = (values.take(np.clip(np.arange(size) + n, 0, size - 1), axis) for n in range(-reach, reach + 1))
-    return sum(shifted, jnp.zeros(())) / (2 * reach + 1)

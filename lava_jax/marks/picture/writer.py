@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
@@ -96,7 +97,7 @@ def _error(
     return (goal - _values(analyse(canvas), carriers, steps)) * carriers.any(axis=-2)
 
 
-@jax.jit
+@quick_jit
 def _take_aim(canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: Array) -> _Aim:
     waves = analyse(canvas)
     values = _values(waves, carriers, steps)
@@ -114,7 +115,7 @@ def _take_aim(canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: 
     return _Aim(canvas, points, values + pull * (points - values))
 
 
-@jax.jit
+@quick_jit
 def _solve(
     rgb: Float[Array, "3 height width"],
     weights: tuple[float, ...],

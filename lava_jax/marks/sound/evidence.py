@@ -18,6 +18,7 @@ from lava_jax.marks.sound.tracking import Run
 from lava_jax.marks.sound.weakening import KNOWN_OVER_SEAL, Matches, Values
 
 _WORD = 64  # steps that a spoken word lasts
+_LONE_SWITCH = 15.0  # nats for one channel to overrule the rest: joint stereo often starves one for a moment
 
 
 class Weights(NamedTuple):
@@ -83,7 +84,7 @@ def _weakest(support: Float[np.ndarray, "channels steps"]) -> Values:
     """The channels' mean, as they often share their noise; but one forged channel speaks for all."""
     combined = support.sum(axis=0) / (support != 0).sum(axis=0).clip(1)
     for own in support if len(support) > 1 else ():
-        combined = steps.vetoed(combined, own)
+        combined = steps.vetoed(combined, own, _LONE_SWITCH)
     return combined
 
 

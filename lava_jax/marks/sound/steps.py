@@ -64,10 +64,10 @@ def presence(evidence: Float[np.ndarray, "steps"], cost: float, ends: float) -> 
     return sweep(evidence) + evidence + sweep(evidence[::-1])[::-1]
 
 
-def vetoed(evidence: Steps, veto: Steps) -> Steps:
+def vetoed(evidence: Steps, veto: Steps, cost: float = SWITCH) -> Steps:
     """The evidence, except in spans that `veto` condemns more firmly."""
     result = evidence.copy()
-    for start, stop in spans(presence(veto, SWITCH, SWITCH) < 0):
+    for start, stop in spans(presence(veto, cost, cost) < 0):
         if veto[start:stop].sum() < evidence[start:stop].sum():
             result[start:stop] = veto[start:stop]
     return result

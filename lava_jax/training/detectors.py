@@ -149,7 +149,7 @@ def _detector(
     score = _with_faults(rng, score + _wander(rng, frames, min(gaps, default=gap)), floor, gap)
     score = np.clip(score, 0, 1)
     if blur_last:
-        score = _blurred(rng, score, blur)
+        score = np.clip(_blurred(rng, score, blur), 0, 1)  # a running mean rounds past both ends
     if rng.random() < 0.04 and shortest > 12:  # a detector slower than the picture
         hold = rng.integers(2, 4)
         score = score[np.minimum(np.arange(frames) // hold * hold + hold // 2, frames - 1)]

@@ -1,0 +1,84 @@
+"""Each shipped config at its smoke size."""
+
+import csv
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from lava_jax.cli import main
+from lava_jax.fusion import DefaultFusion, load_fusion
+from lava_jax.training.run import train
+
+ROOT = Path(__file__).parents[2]
+
+
+def figures(folder):
+    with (folder / "results.csv").open() as file:
+        return {
+            (row["method"], row["condition"], row["metric"]): float(row["value"])
+            for row in csv.DictReader(file)
+        }
+
+
+def test_tuning_improves_on_every_start_and_its_result_loads(tmp_path, capsys):
+    arguments = [
+        "train",
+        str(ROOT / "configs/tune_paper.toml"),
+        "--out",
+        str(tmp_path),
+        "--set",
+        "smoke=true",
+    ]
+    assert main(arguments) == 0
+    found = figures(tmp_path)
+    for start in range(4):
+        assert found[f"tuned from {start}", "simulated", "nll"] < found[f"start {start}", "simulated", "nll"]
+    assert load_fusion(tmp_path).params.tau == pytest.approx(found["tuned", "simulated", "tau"], rel=1e-4)
+    assert (tmp_path / "paths.png").read_bytes().startswith(b"\x89PNG")
+
+    assert main([*arguments, "--set", "seed=1"]) == 2
+    assert "other settings" in capsys.readouterr().err
+
+
+def test_the_fusion_trains_every_stage(tmp_path):
+    train("learned_fusion", tmp_path, overrides=["smoke=true"])
+    for before, after in zip(DefaultFusion.new(), load_fusion(tmp_path), strict=True):
+        assert any(jax.tree.leaves(jax.tree.map(lambda a, b: not np.array_equal(a, b), before, after)))
+    assert load_fusion(tmp_path).costs[:2] == load_fusion().costs[:2], "the marks' costs must stay fixed"
+    loss = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True)["loss"]
+    assert loss[-5:].mean() < loss[:5].mean()
+    assert 0 < figures(tmp_path)["default", "simulated, plain, in sync", "ap"] <= 1
+
+
+def test_the_examples_in_the_docs_train_stages_of_their_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = {"__name__": "examples"}
+    exec(
+        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)), script
+    )
+    mine = script["mine"]
+    assert mine.gate.limit != pytest.approx(0.4, abs=1e-4)
+    assert mine.aligner.gain[...] != pytest.approx(20, abs=1e-4)
+    jax.tree.map(np.testing.assert_array_equal, mine.reader, load_fusion().reader)
+    assert figures(tmp_path / "mine")["true offset", "simulated, plain, joint, 0.5 s", "recall"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (["--set", "learning_rat=1"], "learning_rate"),
+        (["--set", "steps=0"], "at least 1"),
+        (["--set", "start=paper"], "default fusion"),
+        (["--media", "nowhere"], "not a folder"),
+        ([], "holds other files"),
+    ],
+)
+def test_bad_input_gets_one_line_and_touches_nothing(tmp_path, capsys, changes, words):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert main(["train", "aligner", "--out", str(tmp_path), *changes]) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message
+    assert [file.name for file in tmp_path.iterdir()] == ["notes.txt"]

@@ -20,8 +20,9 @@ from lava_jax.marks.picture.sync import Clock
 FRAMES, MARGIN = 160, 24  # one shape for every window; the margins give its ends their context
 _READABLE = 4.5  # standard deviations from no mark
 _COUNTS = np.array([2, 1], np.float32)[:, None, None, None]  # carriers under each hypothesis
-_INEXACT_EDGES = np.array([[25, 50], [1, 0.2]])  # trust by shape: a slight error spoils strong edges
-_INEXACT_DOUBT = 0.2  # as `regions.Patch.doubt`
+# Where a change was undone inexactly, the error grows with a block's shape: in grey levels, then the value.
+_INEXACT_TRUST = np.array([[25, 50], [1, 0.2]])
+_INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])  # as `regions.Patch.doubt`
 _GRADED = 0.3  # how inexactly grading is undone, against a fade or a crop
 _NEIGHBOURHOOD = 40.0  # frames over which the channel is taken to be steady
 
@@ -128,13 +129,14 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
-    edges = interpolate(survival.shape(seen.features), *_INEXACT_EDGES)
-    trust = pace * novelty * jnp.where(inexact > 0, edges, 1)
+    shape = survival.shape(seen.features)
+    trust = pace * novelty * jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1)
+    doubt = jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0)
     stakes = trust * expected * _COUNTS
     # Under the broad density a near miss is no sign of absence.
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)
     surprise = -jnp.log(here.density + inexact[..., None] * (broad - here.density))
-    blocks = trust * _by_hypothesis(surprise) - _INEXACT_DOUBT * (inexact > 0) * stakes
+    blocks = trust * _by_hypothesis(surprise) - doubt * stakes
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.
     apart = abs(np.arange(FRAMES)[:, None] - np.arange(FRAMES))

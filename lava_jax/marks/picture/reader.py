@@ -144,4 +144,4 @@ def _notes(clock: Clock, graded: bool, worn: bool, faded_seconds: float, unjudge
     if faded_seconds:
         yield f"{faded_seconds:.1f} s of picture is blank or faded too far to be checked."
     if unjudged > 0.02:
-        yield f"{unjudged:.0%} of the picture was not checked: bars, a crop, or tones that grading clipped."
+        yield f"{unjudged:.0%} of the marked picture went unchecked: bars, a crop, or clipped tones."

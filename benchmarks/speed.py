@@ -54,36 +54,50 @@ def run(*command: object) -> Cost:
 
 
 def measure(folder: Path, source: Path | None, seconds: float, times: int) -> list[Row]:
-    key, short, long, marked = (folder / name for name in ("key", "short.mp4", "long.mp4", "marked.mp4"))
+    key = folder / "key"
+    short, long, marked, copy = (folder / f"{name}.mp4" for name in ("short", "long", "marked", "copy"))
     if source is None:
         run(sys.executable, "-c", SYNTHESISE, source := folder / "source.mkv")
     encoding = ("-pix_fmt", "yuv420p", "-preset", "veryfast", "-crf", 20, "-ar", 48_000, "-ac", 2)
     run(*FFMPEG, "-stream_loop", -1, "-i", source, "-t", seconds, "-vf", AS_1080P, *encoding, short)
     run(*LAVA, "keygen", key)
 
-    def embed_and_detect(path: Path) -> tuple[Cost, Cost]:
-        return run(*LAVA, "embed", path, marked, "--key", key, "--force"), run(
-            *LAVA, "detect", marked, "--key", key
+    def embedding(path: Path) -> Cost:
+        return run(*LAVA, "embed", path, marked, "--key", key, "--force")
+
+    def detecting(path: Path) -> Cost:
+        return run(*LAVA, "detect", path, "--key", key)
+
+    def detecting_and_decoding(path: Path) -> tuple[Cost, Cost]:
+        """The best of three turns each, since these are short."""
+        ours, theirs = zip(
+            *[(detecting(path), run(*FFMPEG, "-i", path, "-f", "null", "-")) for _ in range(3)], strict=True
         )
+        return min(ours), min(theirs)
 
     run(*FFMPEG, "-i", short, "-t", 3, "-c", "copy", long)
-    embed_and_detect(long)  # fills the compile cache, as a user's first run does
-    embed, detect = embed_and_detect(short)
-    decode = run(*FFMPEG, "-i", marked, "-f", "null", "-")
-    encode = run(*FFMPEG, "-i", short, "-crf", 18, folder / "reference.mp4")
+    embedding(long)  # fills the compile cache, as a user's first run does
+    embed, encode = embedding(short), run(*FFMPEG, "-i", short, "-crf", 18, copy)
+    detect, decode = detecting_and_decoding(marked)
+    run(*FFMPEG, "-i", marked, "-preset", "veryfast", "-crf", 23, copy)
     startup = min(run(*LAVA, "--help").seconds for _ in range(5))
-    before, after = (path.stat().st_size / 1e6 for path in (short, marked))
-    print(f"{seconds:g} s of 1080p: {before:.0f} MB, marked {after:.0f} MB\n")
+    sizes = (path.stat().st_size / 1e6 for path in (short, marked, copy))
+    print("{:g} s of 1080p: {:.0f} MB, marked {:.0f} MB, then at CRF 23 {:.0f} MB\n".format(seconds, *sizes))
 
+    races = [
+        ("`lava detect` of the marked file", detect, decode, 2),
+        ("`lava detect` of its copy at CRF 23", *detecting_and_decoding(copy), 2),
+        ("`lava embed`", embed, encode, 1.5),
+    ]
     rows = [
         Row(
-            f"`lava {name}` against ffmpeg",
-            f"{ours.seconds:.1f} s, {theirs.seconds:.1f} s",
+            name,
+            f"{ours.seconds:.1f} s against {theirs.seconds:.1f} s",
             ours.seconds / theirs.seconds,
             limit,
             "×",
         )
-        for name, ours, theirs, limit in [("detect", detect, decode, 2), ("embed", embed, encode, 1.5)]
+        for name, ours, theirs, limit in races
     ]
     rows += [
         Row(f"Peak memory of `{name}`", "", cost.mebibytes, 1500, " MiB")
@@ -92,7 +106,7 @@ def measure(folder: Path, source: Path | None, seconds: float, times: int) -> li
     if times > 1:
         run(*FFMPEG, "-stream_loop", times - 1, "-i", short, "-c", "copy", long)
         for name, once, longer in zip(
-            ("embed", "detect"), (embed, detect), embed_and_detect(long), strict=True
+            ("embed", "detect"), (embed, detect), (embedding(long), detecting(marked)), strict=True
         ):
             growth = longer.mebibytes / once.mebibytes
             rows.append(

@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,14 @@ def shared_media():
     if not (folder := os.environ.get("LAVA_TEST_MEDIA")):
         pytest.skip("LAVA_TEST_MEDIA names no folder of real footage")
     return Path(folder)
+
+
+@pytest.fixture
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session", autouse=True)

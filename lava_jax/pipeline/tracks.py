@@ -115,7 +115,9 @@ def faults(media: Media, contents: Survey) -> list[str]:
     for name, spans in damage.items():
         if listed := [f"from {clock(start)} to {clock(end)}" for start, end in _joined(spans)]:
             more = f" and in {len(listed) - _LISTED} more places" if len(listed) > _LISTED else ""
-            sentences.append(f"{name.capitalize()} could not be decoded {', '.join(listed[:_LISTED])}{more}.")
+            sentences.append(
+                f"{name.capitalize()} is missing or damaged {', '.join(listed[:_LISTED])}{more}."
+            )
     return sentences + [f"{name.capitalize()} could not be decoded at all." for name in media.undecodable]
 
 

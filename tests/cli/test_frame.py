@@ -93,6 +93,7 @@ def test_a_warning_is_a_plain_line_without_controls(lava, monkeypatch):
     assert lava("keygen", "k") == (0, "", "lava: warning: a\\x1b[2J\\nb\n")
 
 
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_no_file(lava, monkeypatch, number):
     def run(args):
@@ -100,11 +101,7 @@ def test_an_interrupt_leaves_no_file(lava, monkeypatch, number):
             signal.raise_signal(number)
 
     monkeypatch.setattr(keygen, "run", run)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
-    try:
-        assert lava("keygen", "k") == (128 + number, "", "lava: interrupted\n")
-    finally:
-        signal.signal(signal.SIGINT, before)
+    assert lava("keygen", "k") == (128 + number, "", "lava: interrupted\n")
     assert os.listdir() == []
 
 

@@ -410,7 +410,7 @@ def test_a_destroyed_stretch_is_reported_and_never_authentic(lava, tmp_path, suf
     marked.write_bytes(data)
     report = lava.detect(marked)
     assert report.verdict == "partial"
-    assert any("could not be decoded from" in note for note in report.notes)
+    assert any("is missing or damaged from" in note for note in report.notes)
 
 
 @pytest.mark.parametrize("name", ["plain.mp4", "subtitles.mkv", "broadcast.ts", "cover.mp3"])
@@ -552,6 +552,7 @@ def old(tmp_path):
     assert threading.active_count() <= threads
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_leaves_nothing_behind(lava, old, monkeypatch):
     def interrupted(track, stamp, strength):
         for frame in track:

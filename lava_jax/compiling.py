@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Result = TypeVar("Result")
 
 # On a CPU these cut the compile time to a third, and the result runs as fast.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 
 
-def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def quick_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit`, for the outermost function only. It leaves the devices alone until the first call."""
     jitted = cache(lambda: jax.jit(function, compiler_options=_options()))
     return wraps(function)(lambda *args, **kwargs: jitted()(*args, **kwargs))

@@ -71,7 +71,8 @@ class Simulated:
 def _simulated(simulation: Simulation, seed: int, is_test: bool, numbers: Array, count: int) -> Clips:
     batch = simulate(jax.random.fold_in(jax.random.key(seed), is_test), simulation, numbers)
     where = batch.evidence.where & (numbers < count)[:, None]
-    batch = Batch(batch.evidence._replace(where=where), *(each & where for each in batch[1:4]), batch.offset)
+    label, visual, audio = (each & where for each in batch[1:4])
+    batch = Batch(batch.evidence._replace(where=where), label, visual, audio, batch.offset)
     shapes = dict.fromkeys(BASELINES, where.shape[1:]) | dict.fromkeys(MAPS, (3,))
     extras = {name: jnp.full((len(numbers), *shapes.get(name, ())), jnp.nan, jnp.float32) for name in _EXTRAS}
     return Clips(batch, numbers % GROUPS, extras)

@@ -23,9 +23,9 @@ def with_temperature(align: judges.Align | None, params: Params, validation: Ite
     scores, labels = [], []
     for clips in validation:
         judgement = judges.paper(align, params, clips)
-        rank, known, label = gather((judgement.rank, judgement.finding.known, clips.batch.label))
+        rank, known, forged = gather((judgement.rank, judgement.finding.known, clips.batch.label))
         scores.append(rank[known])
-        labels.append(label[known])
+        labels.append(forged[known])
     score, label = np.concatenate(scores), np.concatenate(labels)
     padding = (0, max(8192, 1 << (len(score) - 1).bit_length()) - len(score))  # few shapes to compile
     best = fit_temperature(np.pad(score, padding, constant_values=np.nan), np.pad(label, padding))

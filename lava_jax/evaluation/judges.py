@@ -52,9 +52,10 @@ def _plain(clips: Clips, visual: Array | None, audio: Array | None, offset: Arra
     where = clips.batch.evidence.where
     visual, audio = (masked(jnp.nan if each is None else each, where) for each in (visual, audio))
     score = weighted_mean(visual, audio)
-    lost = (jnp.isnan(each).all(-1).astype(float) for each in (visual, audio))
+    visual_lost, audio_lost = (jnp.isnan(each).all(-1).astype(float) for each in (visual, audio))
     offset = jnp.zeros_like(clips.batch.offset) if offset is None else offset
-    finding = Finding(*map(jnp.nan_to_num, (score, visual, audio)), ~jnp.isnan(score), *lost, offset)
+    fused, visual, audio = map(jnp.nan_to_num, (score, visual, audio))
+    finding = Finding(fused, visual, audio, ~jnp.isnan(score), visual_lost, audio_lost, offset)
     return _judgement(finding, finding.probability, clips)
 
 

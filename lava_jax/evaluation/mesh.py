@@ -90,7 +90,7 @@ def _place(tree: Tree, sharding: NamedSharding) -> Tree:
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), arrays)
 
 
-def gather(tree: Tree) -> Tree:
+def gather(tree: Any) -> Any:
     """Whole NumPy arrays, in every process."""
 
     def whole(leaf: Any) -> np.ndarray:

@@ -62,7 +62,7 @@ def fitted_csv(results: Results) -> str:
     return _csv("method condition tau window temperature", rows)
 
 
-def _csv(header: str, rows: Iterable[list[object]]) -> str:
+def _csv(header: str, rows: Iterable[Iterable[object]]) -> str:
     def field(value: object) -> str:
         return f"{value:.6g}" if isinstance(value, float) else spreadsheet_text(str(value))
 

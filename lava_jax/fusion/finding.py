@@ -1,7 +1,6 @@
 """What every fusion returns."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, Float
 
@@ -30,4 +29,7 @@ class Finding(NamedTuple):
     offset: Float[Array, "*clips"]
 
 
-Fusion = Callable[[Evidence], Finding]
+class Fusion(Protocol):
+    """Any function from evidence to a finding."""
+
+    def __call__(self, evidence: Evidence, /) -> Finding: ...

@@ -60,14 +60,15 @@ def timeline(
     def per_frame(values: np.ndarray | None) -> Float[np.ndarray, "frames"]:
         return np.full(len(times), np.nan, np.float32) if values is None else np.asarray(values, np.float32)
 
-    visual = (per_frame(picture and picture.score), per_frame(picture and picture.log_ratio))
-    audio = (on_frames(sound and sound.score, add=False), on_frames(sound and sound.log_ratio, add=True))
+    visual = Channel._make(map(per_frame, (picture.score, picture.log_ratio) if picture else (None, None)))
+    score, log_ratio = (sound.score, sound.log_ratio) if sound else (None, None)
+    audio = Channel._make([on_frames(score, add=False), on_frames(log_ratio, add=True)])
     # With one readable track there is nothing to align it with.
     alone = any(reading is None or reading.found is False for reading in (picture, sound))
     aligned = matched or not picture or (alone and bool(seen or heard))
     fps = 1 / np.median(np.diff(frame_edges))
     arrays = np.ones(len(times), bool), np.float32(fps), np.float32(0 if aligned else np.nan)
-    evidence = Evidence(Channel(*visual), Channel(*audio), *arrays)  # type: ignore[arg-type]
+    evidence = Evidence._make([visual, audio, *arrays])
 
     sound_cuts = [_moved(cut, step_edges, ends, inside) for cut in sound.cuts] if sound else []
     coded = seen or heard

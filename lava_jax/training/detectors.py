@@ -22,7 +22,7 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def one_of(rng: Generator, options: Sequence[Option]) -> Option:
-    return options[rng.integers(len(options))]
+    return options[int(rng.integers(len(options)))]
 
 
 def _correlated(white: Frames, correlation: float) -> Frames:

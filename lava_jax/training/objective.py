@@ -50,7 +50,7 @@ def objective(fusion: DefaultFusion, lesson: Lesson, loss: Loss) -> tuple[Array,
         "tracks": nll(workings.forged.tracks, forged, judged),
         "guess": nll(workings.rating.guess, played, known & labelled & raw),
         "accusation": masked_mean(jax.nn.softplus(worst + MARGIN), honest),
-        "gate": nll(workings.lost, lesson.lost, jnp.isfinite(workings.lost)),
+        "gate": nll(workings.lost, jnp.asarray(lesson.lost), jnp.isfinite(workings.lost)),
         "offset": _offset_loss(workings.offsets, batch, shares_an_edit(forged, visible)),
     }
     return jnp.stack([WEIGHTS[name] * term for name, term in terms.items()]).sum(), terms

@@ -50,13 +50,14 @@ def with_length(batch: Batch, frames: int) -> Batch:
 
 def as_raw_scores(batch: Batch) -> Batch:
     """Without the marks' log ratios, as from a detector that knows nothing of its own statistics."""
-    visual, audio = (c._replace(log_ratio=np.full_like(c.score, np.nan)) for c in batch.evidence[:2])
+    missing: Any = np.full_like(batch.evidence.visual.score, np.nan)
+    visual, audio = (c._replace(log_ratio=missing) for c in batch.evidence[:2])
     return batch._replace(evidence=batch.evidence._replace(visual=visual, audio=audio))
 
 
 def with_offset(batch: Batch, seconds: Any) -> Batch:
     """The fusion is told this offset; NaN leaves it to its aligner."""
-    told = np.broadcast_to(np.asarray(seconds, np.float32), batch.offset.shape)
+    told: Any = np.broadcast_to(np.asarray(seconds, np.float32), batch.offset.shape)
     return batch._replace(evidence=batch.evidence._replace(offset=told))
 
 

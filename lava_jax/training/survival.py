@@ -109,7 +109,8 @@ def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
 
 def _slide(rng: np.random.Generator, lines: int) -> Frames:
     """Rows of strokes, like text, on a plain ground. Nothing moves."""
-    ground = rng.permutation([[0] * 3, [255] * 3, rng.integers(0, 256, 3), 255 * rng.integers(0, 2, 3)])[0]
+    grounds = np.array([[0] * 3, [255] * 3, rng.integers(0, 256, 3), 255 * rng.integers(0, 2, 3)])
+    ground = rng.permutation(grounds)[0]
     ink = np.zeros((216, 288), bool)
     for top in rng.integers(10, 190, lines):
         size = rng.integers(1, 5)

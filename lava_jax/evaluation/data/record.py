@@ -118,11 +118,12 @@ class Record:
             name: tuple(v) if isinstance(v, list) else v for name, v in json.loads(fields["facts"]).items()
         }
         facts |= {track: TrackFacts(**facts[track]) for track in ("visual", "audio")}
+        facts["times"] = np.array(facts["times"])
         return cls(
             fields["name"].decode(),
             fields["group"].decode(),
             batches,
-            Facts(**facts | {"times": np.array(facts["times"])}),
+            Facts(**facts),
             dict(zip(BASELINES, fields["passive"], strict=True)),
             dict(zip(MAPS, fields["pixels"], strict=True)),
             dict(zip(FIDELITY, fields["fidelity"].tolist(), strict=True)),

@@ -89,8 +89,8 @@ def _signals(track: Track) -> dict[str, Float[Array, "frames"]]:
 
 def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
     picture, sound = _signals(visual), _signals(audio)
-    pairs = (jnp.stack([track[pair[i]] for pair in PAIRS]) for i, track in enumerate((picture, sound)))
-    by_lag = correlate(*pairs, 2 * len(visual.where)).T
+    seen, heard = (jnp.stack([track[pair[i]] for pair in PAIRS]) for i, track in enumerate((picture, sound)))
+    by_lag = correlate(seen, heard, 2 * len(visual.where)).T
     lag = OFFSETS * fps
     taps = jnp.floor(lag).astype(int)[:, None] + TAPS
     nearby = jnp.where((jnp.abs(taps) < len(visual.where))[..., None], by_lag[taps % len(by_lag)], 0.0)

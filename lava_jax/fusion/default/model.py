@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,14 @@ class Workings(NamedTuple):
     rating: Rating | None
 
 
+class AnyGate(Protocol):
+    def __call__(self, levels: Levels, /) -> Float[Array, ""]: ...
+
+
+class AnyAligner(Protocol):
+    def __call__(self, visual: Track, audio: Track, fps: Float[Array, ""], /) -> Float[Array, "offsets"]: ...
+
+
 class DefaultFusion(NamedTuple):
     """Evidence to a finding. It is a pytree of its parameters, and so is each stage.
 
@@ -50,8 +58,8 @@ class DefaultFusion(NamedTuple):
     """
 
     reader: Reader
-    gate: Callable[[Levels], Array]
-    aligner: Callable[[Track, Track, Array], Array]
+    gate: AnyGate
+    aligner: AnyAligner
     costs: Costs
 
     @classmethod
@@ -71,11 +79,12 @@ class DefaultFusion(NamedTuple):
         with jax.core.eval_context():  # constants inside a caller's jit are worked out at once
             finding = _finder(raw, bool(untimed.any()))(self, _padded(evidence))
         per_frame = (jax.device_put(np.asarray(values)[..., :frames]) for values in finding[:4])
-        return Finding(*per_frame, *finding[4:])
+        return Finding._make([*per_frame, *finding[4:]])
 
     def offset(self, evidence: Evidence) -> Float[Array, "*clips"]:
         """The aligner alone: seconds by which the sound is late, or NaN where it abstains."""
-        return self(evidence._replace(offset=np.full(evidence.where.shape[:-1], np.nan, np.float32))).offset
+        unknown: Any = np.full(evidence.where.shape[:-1], np.nan, np.float32)  # NumPy, so never traced
+        return self(evidence._replace(offset=unknown)).offset
 
     def explain(
         self, evidence: Evidence, *, read: bool = True, align: bool = True, guide: Array | None = None
@@ -105,7 +114,7 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     log_ratio = jnp.clip(jnp.where(jnp.isnan(given), 0.0, given), -LARGEST, LARGEST) + LEAN
     lost, rating = jnp.full(2, -jnp.inf), None
     if read:
-        rating = jax.vmap(fusion.reader, (0, None, None))(score, clip.where, clip.fps)
+        rating = jax.vmap(fusion.reader.__call__, (0, None, None))(score, clip.where, clip.fps)
         log_ratio = jnp.where(calibrated[:, None], log_ratio, rating.log_ratio)
         lost = jnp.where(calibrated, lost, jax.vmap(fusion.gate)(rating.levels))
     lost = jnp.where(known.any(-1), lost, jnp.inf)
@@ -134,7 +143,8 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     judged = clip.where & (known[0] | heard)
     tracks = jnp.where(judged & readable, probability(forged.tracks), 0.0)
     either = jnp.where(judged, probability(forged.either), 0.0)
-    finding = Finding(either, tracks[0], tracks[1], judged, *jax.nn.sigmoid(lost), offset)
+    visual_lost, audio_lost = jax.nn.sigmoid(lost)
+    finding = Finding(either, tracks[0], tracks[1], judged, visual_lost, audio_lost, offset)
     return Workings(finding, forged, lost, offsets, rating)
 
 
@@ -154,7 +164,7 @@ def _finder(read: bool, align: bool) -> Callable[[DefaultFusion, Evidence], Find
     return quick_jit(lambda fusion, evidence: fusion.explain(evidence, read=read, align=align).finding)
 
 
-def _has_evidence(channel: Channel) -> Bool[np.ndarray, "*clips"]:
+def _has_evidence(channel: Channel) -> Bool[np.ndarray | np.bool, "*clips"]:
     return ~(np.isnan(channel.score) & np.isnan(channel.log_ratio)).all(-1)
 
 
@@ -167,10 +177,10 @@ def _padded(evidence: Evidence) -> Evidence:
     *clips, frames = evidence.where.shape
     length = frames if clips else max(4096, 1 << (frames - 1).bit_length())
 
-    def pad(values: Array, dtype: type, fill: float) -> np.ndarray:
+    def pad(values: Array, dtype: type, fill: float) -> Any:
         widths = [(0, 0)] * len(clips) + [(0, length - frames)]
         return np.pad(np.asarray(values, dtype), widths, constant_values=fill)
 
     visual, audio = (Channel(*(pad(x, np.float32, np.nan) for x in channel)) for channel in evidence[:2])
-    fps, offset = (np.asarray(value, np.float32) for value in (evidence.fps, evidence.offset))
-    return Evidence(visual, audio, pad(evidence.where, bool, False), fps, offset)
+    per_clip = (np.asarray(value, np.float32) for value in (evidence.fps, evidence.offset))
+    return Evidence._make([visual, audio, pad(evidence.where, bool, False), *per_clip])

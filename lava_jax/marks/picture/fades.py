@@ -29,7 +29,7 @@ def faded(
     distance, likeness = profiles.T
     count, blank = len(intact), distance < _BLANK
     excused = np.logical_and.accumulate(blank) | np.logical_and.accumulate(blank[::-1])[::-1]
-    for edge in np.flatnonzero(intact[:-1] != intact[1:]):
+    for edge in np.flatnonzero(intact[:-1] != intact[1:]).tolist():
         origin, way = (edge, 1) if intact[edge] else (edge + 1, -1)
 
         def dims(frame: int, origin: int = origin, way: int = way) -> bool:

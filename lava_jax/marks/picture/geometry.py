@@ -46,8 +46,9 @@ class View:
 
     def resample(self, stills: Still) -> Still:
         """The canvas. What was cropped away is black."""
-        down = _overlaps(*self.edges[2:], self.grid.canvas[0], stills.shape[-2])
-        return down @ stills @ _overlaps(*self.edges[:2], self.grid.canvas[1], stills.shape[-1]).T
+        left, right, top, bottom = self.edges
+        down = _overlaps(top, bottom, self.grid.canvas[0], stills.shape[-2])
+        return down @ stills @ _overlaps(left, right, self.grid.canvas[1], stills.shape[-1]).T
 
     def visible(self) -> Float[np.ndarray, "rows columns"]:
         """1 for blocks whose waves lie inside the frame, or very nearly."""
@@ -56,9 +57,8 @@ class View:
             ends = (np.arange(blocks)[:, None] + np.array([-0.4, 1.4])).clip(0.05, blocks - 0.05) / blocks
             return (abs(first + (last - first) * ends - 0.5) <= 0.5).all(1)
 
-        return (
-            np.outer(along(*self.edges[2:], self.grid.rows), along(*self.edges[:2], self.grid.columns)) * 1.0
-        )
+        left, right, top, bottom = self.edges
+        return np.outer(along(top, bottom, self.grid.rows), along(left, right, self.grid.columns)) * 1.0
 
     def onto_frame(self, maps: Still) -> Still:
         """Maps over the marked picture, laid over the frame."""

@@ -67,4 +67,4 @@ def synthesise(amplitudes: Float[Array, "rows columns waves"]) -> Float[Array, "
 def block_mean(canvas: Float[Array, "*frames height width"]) -> Float[Array, "*frames rows columns"]:
     # Two small products are several times faster on a CPU than a reduction over strided axes.
     down, across = (np.repeat(np.eye(n // SAMPLES, dtype=np.float32), SAMPLES, 1) for n in canvas.shape[-2:])
-    return down @ (canvas @ across.T) / SAMPLES**2
+    return jnp.matmul(down, canvas @ across.T) / SAMPLES**2

@@ -100,11 +100,10 @@ def _window(
     witness_step: Float[Array, "rows columns"],
     age: Float[Array, "frames rows columns"],
 ) -> Window:
-    carriers = lasting, lattice.fleeting
+    fleeting, dither = map(jnp.asarray, lattice)
+    carriers = lasting, fleeting
     values = jnp.stack([jnp.sum(blocks.waves * carrier, axis=-1) for carrier in carriers], -1)
-    offset, gains, graded, fading, _ = found = phases(
-        blocks, values, lattice.dither, witness_step, gain, real
-    )
+    offset, gains, graded, fading, _ = found = phases(blocks, values, dither, witness_step, gain, real)
     # The writer marks black and white too. Only a later change of levels can honestly wipe them.
     wiped = graded & (blocks.clipped > 0.3)
     judged = real[:, None, None] * (1 - blocks.barred) * ~wiped

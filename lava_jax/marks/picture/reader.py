@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit
@@ -73,7 +74,7 @@ def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
     def settle(window: judge.Window, frames: slice, own: slice, usual: np.ndarray) -> None:
         local = slice(own.start - frames.start, own.stop - frames.start)
         window = window._replace(inexact=np.asarray(window.inexact) | view.resampled)
-        evidence = judge.Evidence(*map(np.asarray, judge.weigh(weights, window, usual, pace)))
+        evidence = jax.device_get(judge.weigh(weights, window, usual, pace))
         each = [regions.log_odds(*pair, pace) for pair in zip(evidence.blocks, evidence.stakes, strict=True)]
         both = np.stack(each) - np.array([[0], [_RARITY]], np.float32)
         odds, likelier = both.max(0), both.max(1).argmax()
@@ -106,7 +107,7 @@ def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
     faded = fades.faded(profiles, whole < -_CLEAR)
     whole[faded] = np.minimum(whole[faded], 0)
     maps[(whole > _CLEAR) & (~readable | (patch < 0))] = 255
-    worn = np.median(worth[readable] / (1 - unjudged[readable])) < _WORN
+    worn = float(np.median(worth[readable] / (1 - unjudged[readable]))) < _WORN
     unknown = faded & ~readable
     score = np.array([one.mean() / 255 for one in maps], np.float32)
     return Reading(

@@ -42,7 +42,7 @@ class Survival(NamedTuple):
         """Relative to the uniform density of an absent mark."""
         apart = distance(self.offset)
         bumps = sum(self.shares[..., i, None] * (_bump(apart, width) - 1) for i, width in enumerate(WIDTHS))
-        return 1 + bumps
+        return jnp.add(1, bumps)
 
     @property
     def expected(self) -> Float[Array, "*blocks"]:

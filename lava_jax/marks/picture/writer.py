@@ -58,7 +58,7 @@ def write(key: Key, track: PictureTrack, stamp: Stamp, strength: float) -> Itera
         ticks = code.to_ticks(key, stamp, np.array([frame.time]))
         (fleeting,), (dither,) = lattice_at(key, grid, stamp, ticks)
         carriers = np.stack([pattern.lasting, fleeting, level], -1)
-        aim = _take_aim(canvas, aim or _Aim(canvas, dither + 1e3, dither), dither, carriers, steps)
+        aim = _take_aim(canvas, aim or _Aim._make([canvas, dither + 1e3, dither]), dither, carriers, steps)
         goal = target = np.asarray(aim.values)
         for _ in range(_PASSES):  # the canvas cannot foresee the clipping of single pixels
             marked = paint(

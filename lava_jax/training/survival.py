@@ -78,12 +78,23 @@ CHANNELS = {
     "denoised": _then(lambda f: to_uint8(_blurred(f, 0.5, 0.7, 0.7)), "h264fast22"),
     "brightened": _then(lambda f: to_uint8(1.08 * f - 2), "h264_23"),
     "shifted": _then(lambda f: np.ascontiguousarray(f[:, :-1, 1:]), "h264fast22"),
-    **{route: _route(route) for route in ("h264_27", "h264fast10", "fade0.9+h264fast18")},
+    **{
+        route: _route(route)
+        for route in (
+            "h264_27",
+            "jpeg28",
+            "h264fast10",
+            "fade0.9+h264fast18",
+            "jpeg14",
+            "h264fast28",
+            "jpeg22",
+        )
+    },
 }
 
 
 def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    """Excerpts of each file, some made grainy, dark, or shaky; then generated clips and slides."""
+    """Excerpts of each file, some made grainy, dark or shaky, and with a sky; then generated clips and slides."""
     looks: tuple[Callable[[Frames], Frames], ...] = (
         lambda f: f,
         lambda f: to_uint8(
@@ -98,8 +109,9 @@ def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
         clip = read_clip(path, short_side=360, seconds=60, fps=_FPS)
         excerpts = min(6, 2 + len(clip.frames) // (3 * _FRAMES))
         for start in np.linspace(0, max(0, len(clip.frames) - _FRAMES), excerpts).astype(int):
-            frames = next(styles)(clip.frames[start : start + _FRAMES, :, :640])
-            yield replace(clip, frames=frames, sound=clip.sound[:0])
+            excerpt = clip.frames[start : start + _FRAMES, :, :640]
+            for frames in next(styles)(excerpt), _with_sky(excerpt, rng):
+                yield replace(clip, frames=frames, sound=clip.sound[:0])
     for seed in range(4):
         clip = synthetic_clip(seed, seconds=_FRAMES / _FPS, height=288, width=360)
         yield replace(clip, sound=clip.sound[:0])
@@ -118,6 +130,19 @@ def _slide(rng: np.random.Generator, lines: int) -> Frames:
     return np.repeat(
         np.where(ink[None, ..., None], (ground + 160) % 256, ground).astype(np.uint8), _FRAMES, 0
     )
+
+
+def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
+    """A smooth area in a busy picture. Codecs can wipe its mark while the rest fares well."""
+    if rng.random() < 0.3:
+        frames = frames[np.zeros(len(frames), int)]
+    if rng.random() < 0.6:
+        frames = to_uint8(frames + rng.normal(0, rng.uniform(5, 25), (*frames.shape[1:3], 1)).astype("f4"))
+    y, x = np.meshgrid(*(np.linspace(0, 1, n, dtype="f4") for n in frames.shape[1:3]), indexing="ij")
+    reach = np.hypot(y / rng.uniform(0.25, 0.7), (x - rng.random()) / rng.uniform(0.12, 0.4))
+    cover = np.clip((1 - reach) * rng.choice([6, 100]), 0, 1)[..., None].astype("f4")
+    sky = rng.uniform(30, 240) + rng.normal(0, 20, 3) + rng.choice([0, 15, 60]) * y[..., None]
+    return to_uint8(frames * (1 - cover) + sky.astype("f4") * cover)
 
 
 def _shaken(frames: Frames, rng: np.random.Generator) -> Frames:

@@ -22,7 +22,11 @@ _READABLE = 4.5  # standard deviations from no mark
 _COUNTS = np.array([2, 1], np.float32)[:, None, None, None]  # carriers under each hypothesis
 # Where a change was undone inexactly, the error grows with a block's shape: in grey levels, then the value.
 _INEXACT_TRUST = np.array([[25, 50], [1, 0.2]])
-_INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])  # as `regions.Patch.doubt`
+_INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])  # shares of the stakes
+# Codecs round the mark away in a smooth area, such as a sky, more abruptly than the network foresees.
+_SMOOTH = np.array([[2, 3.5], [1, 0]])
+_LASTING = np.array([[0.18, 0.28], [0, 1]])  # by its lead over the other blocks in that, through the window
+_BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
 _GRADED = 0.3  # how inexactly grading is undone, against a fade or a crop
 _NEIGHBOURHOOD = 40.0  # frames over which the channel is taken to be steady
 
@@ -71,7 +75,7 @@ def spans(count: int) -> Iterator[tuple[slice, slice]]:
     """The frames of each window, and those among them that it answers for."""
     start = 0
     while start < count:
-        first = max(0, start - MARGIN)
+        first = max(0, min(start - MARGIN, count - FRAMES))
         last = min(count, first + FRAMES)
         stop = last if last == count else last - MARGIN
         yield slice(first, last), slice(start, stop)
@@ -129,12 +133,14 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
     shape = survival.shape(seen.features)
+    smooth = _smooth_areas(shape, seen.readable)
     trust = pace * novelty * jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1)
     doubt = jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0)
+    doubt += np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
     stakes = trust * expected * _COUNTS
     # Under the broad density a near miss is no sign of absence.
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)
-    surprise = -jnp.log(here.density + inexact[..., None] * (broad - here.density))
+    surprise = -jnp.log(here.density + jnp.maximum(inexact, smooth)[..., None] * (broad - here.density))
     blocks = trust * _by_hypothesis(surprise) - doubt * stakes
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.
@@ -144,6 +150,15 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     foreseen = survival.predict(weights, seen.features, around[:, None, None], seen.offset, seen.leads)
     whole = _whole(foreseen.expected * seen.judged, closeness(foreseen.offset).mean(-1))
     return Evidence(blocks, stakes, pace * whole, expected, observed, novelty)
+
+
+def _smooth_areas(
+    shape: Float[Array, "frames rows columns"], readable: Bool[Array, "frames"]
+) -> Float[Array, "frames rows columns"]:
+    """1 in a sky. A patch that turns smooth for a moment is not excused, nor is a plain card as a whole."""
+    smooth = interpolate(shape, *_SMOOTH)
+    usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
+    return smooth * interpolate(usual - usual.mean(), *_LASTING)
 
 
 def _by_hypothesis(values: Float[Array, "*blocks carriers"]) -> Float[Array, "2 *blocks"]:

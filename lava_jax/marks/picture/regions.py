@@ -19,19 +19,21 @@ MAP_SCALE = 2  # map pixels per block and axis
 _EPISODE = 25.0  # nats to start and end a patch: above the log of the number of places and spans in an hour
 _MOVE = 3.0  # nats to shift it by a block
 _HOLD = 0.3  # nats to keep it for 40 ms
+# Honest areas too fare worse than foreseen, and such an error lasts instead of averaging out. So the
+# more a patch lacks the mark over the whole window, the more of its stakes is taken from its evidence.
+_DOUBT = np.array([[-0.3, 0], [0.02, 0.4]])
 _CENTRE = 0.35  # of a block: its waves are strongest toward its top left
 _PRIOR_WEIGHT = 2.0  # of the best patch in a map, against the blocks
 
 
 class Patch(NamedTuple):
     """Attributes:
-    doubt: The share of the stakes that is taken from the evidence. Honest areas too fare worse than
-        foreseen, and that does not average out over a large one.
+    handicap: The share of its stakes that it must outweigh to shape a map, so that the tightest one wins.
     """
 
     half_height: float  # in blocks
     half_width: float
-    doubt: float
+    handicap: float
 
 
 # From a mouth to half the picture.
@@ -56,16 +58,17 @@ def _patches(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     return _windows(rows, heights), _windows(columns, widths)
 
 
-def _sums(evidence: ByBlock, stakes: ByBlock) -> Float[Array, "frames patches rows columns"]:
-    down, across = _patches(*evidence.shape[1:])
-    doubts = np.array([patch.doubt for patch in _PATCHES], np.float32)[:, None, None]
-    return jnp.einsum("pir,fprc,pjc->fpij", down, evidence[:, None] - doubts * stakes[:, None], across)
+def _sums(values: ByBlock) -> Float[Array, "frames patches rows columns"]:
+    down, across = _patches(*values.shape[1:])
+    return jnp.einsum("pir,frc,pjc->fpij", down, values, across)
 
 
 @quick_jit
 def log_odds(evidence: ByBlock, stakes: ByBlock, pace: float) -> Float[Array, "frames"]:
     """Of the likeliest patch against an intact frame. `pace` is the time between frames, over 40 ms."""
-    patches, half = _sums(evidence, stakes) - _HOLD * pace, _EPISODE / 2
+    found, staked = _sums(evidence), _sums(stakes)
+    doubt = interpolate(found.sum(0) / (staked.sum(0) + 1e-3), *_DOUBT)
+    patches, half = found - doubt * staked - _HOLD * pace, _EPISODE / 2
 
     def step(patch: Array, seen: Array) -> tuple[Array, Array]:
         intact = jnp.maximum(0, patch.max() - half)  # subtracted, so that the states stay small
@@ -107,7 +110,8 @@ def outline(
     def blurred(values: Array, sigma: float) -> Array:
         return _blur(rows, sigma, MAP_SCALE) @ values @ _blur(columns, sigma, MAP_SCALE).T
 
-    sums = _sums(pooled(evidence), pooled(stakes))
+    handicaps = np.array([patch.handicap for patch in _PATCHES], np.float32)[:, None, None]
+    sums = _sums(pooled(evidence)) - handicaps * _sums(pooled(stakes))
     best = sums.max((1, 2, 3), keepdims=True)
     chosen = (sums >= jnp.minimum(best, jnp.maximum(0.75 * best, 0))) | (sums > 40)
     down, across = _patches(rows, columns)

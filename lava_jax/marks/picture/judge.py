@@ -24,8 +24,8 @@ _COUNTS = np.array([2, 1], np.float32)[:, None, None, None]  # carriers under ea
 _INEXACT_TRUST = np.array([[25, 50], [1, 0.2]])
 _INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])  # shares of the stakes
 # Codecs round the mark away in a smooth area, such as a sky, more abruptly than the network foresees.
-_SMOOTH = np.array([[2, 3.5], [1, 0]])
-_LASTING = np.array([[0.18, 0.28], [0, 1]])  # by its lead over the other blocks in that, through the window
+_SMOOTH = np.array([[2, 4], [1, 0]])
+_LASTING = np.array([[0.15, 0.25], [0, 1]])  # by how much smoother than average it usually is
 _BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
 _GRADED = 0.3  # how inexactly grading is undone, against a fade or a crop
 _NEIGHBOURHOOD = 40.0  # frames over which the channel is taken to be steady
@@ -39,6 +39,7 @@ class Window(NamedTuple):
     judged: 0 for padding, for bars, and for what grading has clipped.
     condition: `survival.condition`.
     readable: Whether the frame clearly carries the mark.
+    shape: `Blocks.shape` at strength 1, plus half a grey level.
     inexact: Whether a fade or a change of geometry had to be undone, which is never done exactly.
     """
 
@@ -49,6 +50,7 @@ class Window(NamedTuple):
     condition: Float[Array, "frames 5"]
     readable: Bool[Array, "frames"]
     level: Float[Array, "frames rows columns"]
+    shape: Float[Array, "frames rows columns"]
     graded: Bool[Array, ""]
     inexact: Bool[Array, "frames"]
 
@@ -118,7 +120,8 @@ def _window(
     leads, unrest = host.cues(blocks.waves / (STEP * gains[..., None]), carriers, times, say)
     features = survival.content(blocks, found, age, unrest, judged)
     condition = survival.condition(offset, features, judged)
-    return Window(features, offset, leads, judged, condition, readable, blocks.level, graded, fading)
+    shape = blocks.shape / gains + 0.5
+    return Window(features, offset, leads, judged, condition, readable, blocks.level, shape, graded, fading)
 
 
 @quick_jit
@@ -132,15 +135,15 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
-    shape = survival.shape(seen.features)
-    smooth = _smooth_areas(shape, seen.readable)
+    shape, smooth = seen.shape, _smooth_areas(seen.shape, seen.readable)
     trust = pace * novelty * jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1)
     doubt = jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0)
     doubt += np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
     stakes = trust * expected * _COUNTS
     # Under the broad density a near miss is no sign of absence.
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)
-    surprise = -jnp.log(here.density + jnp.maximum(inexact, smooth)[..., None] * (broad - here.density))
+    unsure = jnp.maximum(inexact, smooth)[..., None]
+    surprise = -jnp.log(here.density + unsure * (broad - here.density))
     blocks = trust * _by_hypothesis(surprise) - doubt * stakes
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.

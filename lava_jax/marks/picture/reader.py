@@ -20,6 +20,7 @@ from lava_jax.media import PictureTrack
 
 _STILLS = 3  # kept for the search of a changed geometry: between this many and twice as many
 _CLEAR = 3.0  # nats
+_SUSPECT = -10.0  # nats; honest frames lie near -20
 _RARITY = 6.0  # nats against a forgery that has kept the lasting carrier
 _WORN = 0.45  # the mean closeness below which a face replaced for a word is often missed
 _MAP_SECONDS = 0.3  # over which a map pools its evidence
@@ -28,21 +29,35 @@ _MAP_SECONDS = 0.3  # over which a map pools its evidence
 def read(key: Key, track: PictureTrack) -> Reading:
     plain = View(Grid.nearest(track.aspect)[0])
     stills: list[np.ndarray] = []
-    reading, clock = _read_through(key, track, plain, stills)
-    # A slight crop leaves the middle readable, so an accusation is checked against the geometry too.
-    if stills and (clock is None or np.nanmax(reading.score, initial=0) > 0.005):
+    seen, clock = _observe(key, track, plain, stills)
+    reading = examine(key, seen, clock, plain) if clock else _unmarked(seen)
+    # A slight crop leaves the middle readable, so a suspicion is checked against the geometry too.
+    if stills and (reading.log_ratio is None or np.any(reading.log_ratio > _SUSPECT)):
         spread = np.stack(stills)[np.unique(np.linspace(0, len(stills) - 1, _STILLS).astype(int))]
         if view := geometry.search(key, spread, track.aspect, clock and clock.gain):
-            again, found = _read_through(key, track, view, [])
-            if found:
-                changes = " and ".join(view.changes()) or "reshaped"
-                return replace(again, notes=(f"The picture was {changes} after marking.", *again.notes))
+            seen_again, found = _observe(key, track, view, [])
+            # A few stills can favour a wrong view by chance.
+            if found and (not clock or _closeness(key, seen_again, found) > _closeness(key, seen, clock)):
+                again, changes = examine(key, seen_again, found, view), " and ".join(view.changes())
+                note = f"The picture was {changes or 'reshaped'} after marking."
+                return replace(again, notes=(note, *again.notes))
     return reading
 
 
-def _read_through(
+def _unmarked(seen: Observations) -> Reading:
+    return Reading(seen.times, np.ones(len(seen), np.float32), found=False)
+
+
+def _closeness(key: Key, seen: Observations, clock: Clock) -> float:
+    """The mean over a window in the middle of the track."""
+    spans = list(judge.spans(len(seen)))
+    frames, _ = spans[len(spans) // 2]
+    return float(np.asarray(judge.window(key, seen, clock, frames).condition)[: len(seen), 0].mean())
+
+
+def _observe(
     key: Key, track: PictureTrack, view: View, stills: list[np.ndarray]
-) -> tuple[Reading, Clock | None]:
+) -> tuple[Observations, Clock | None]:
     def canvases() -> Iterator[tuple[float, np.ndarray]]:
         stride = 8
         for index, frame in enumerate(track):
@@ -54,10 +69,7 @@ def _read_through(
             yield frame.time, view.canvas(frame, track)
 
     seen = Observations(canvases(), pattern_of(key, view.grid), view.visible())
-    clock = synchronise(key, seen)
-    if clock is None:
-        return Reading(seen.times, np.ones(len(seen), np.float32), found=False), None
-    return examine(key, seen, clock, view), clock
+    return seen, synchronise(key, seen)
 
 
 def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
@@ -100,7 +112,7 @@ def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
         else:
             waiting.append((frames, own))
     if not conditions:
-        return Reading(seen.times, np.ones(count, np.float32), found=False)
+        return _unmarked(seen)
     for frames, own in waiting:
         settle(judge.window(key, seen, clock, frames), frames, own, np.median(conditions, axis=0))
 

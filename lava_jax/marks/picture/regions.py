@@ -21,7 +21,7 @@ _MOVE = 3.0  # nats to shift it by a block
 _HOLD = 0.3  # nats to keep it for 40 ms
 # Honest areas too fare worse than foreseen, and such an error lasts instead of averaging out. So the
 # more a patch lacks the mark over the whole window, the more of its stakes is taken from its evidence.
-_DOUBT = np.array([[-0.3, 0], [0.02, 0.4]])
+_DOUBT = np.array([[-0.3, 0], [0.04, 0.4]])
 _CENTRE = 0.35  # of a block: its waves are strongest toward its top left
 _PRIOR_WEIGHT = 2.0  # of the best patch in a map, against the blocks
 

@@ -25,6 +25,7 @@ _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier 
 _SHAPE, _MOTION = 0, 1  # among the features
 _TONES = np.array([0, 12, 30, 70, 130, 190, 220, 240, 255], np.float32)
 _EDGES = np.log([5, 12, 25, 50], dtype=np.float32)
+_USUAL = 30  # frames on each side
 _FEW = 20  # blocks; a rarer kind of content borrows the frame's mean
 
 
@@ -60,7 +61,8 @@ def content(
 ) -> Float[Array, "frames rows columns features"]:
     """What makes a block hard for a codec. `age` is the share of a beat since its symbol changed."""
     gain, graded = phases.gain, phases.graded
-    shape, detail, motion = (jnp.log(x / gain + 0.5) for x in (blocks.shape, blocks.detail, blocks.motion))
+    shape = _unexplained(blocks.shape / gain + 0.5, 3.5)
+    detail, motion = (_unexplained(x / gain + 0.5, 1.5) for x in (blocks.detail, blocks.motion))
     lasting = over_frames(motion, 2)
     near = closeness(phases.offset).mean(-1)
     since, until = age * GROUPS * TICK, (1 - age) * GROUPS * TICK
@@ -80,7 +82,7 @@ def content(
         graded * (blocks.level / 128 - 1),
         graded * jnp.minimum(8 * phases.bend, 2) * jnp.ones_like(age),
         over_frames(motion, 6),
-        jnp.log(unrest + 0.02) / 2 + 0.5,
+        _unexplained(unrest + 0.02, 0.25) / 2 + 0.5,
         graded * _peers(blocks.level, _TONES, near, judged),
         # A slight shift or a tone curve spoils strong edges first. No pasted edge is excused in full.
         jnp.maximum(_peers(shape, _EDGES, near, judged), -1) * jnp.clip(shape - _EDGES[0], 0, 1),
@@ -91,17 +93,23 @@ def content(
     return jnp.stack(features, axis=-1)
 
 
+def _unexplained(
+    values: Float[Array, "frames rows columns"], faint: float
+) -> Float[Array, "frames rows columns"]:
+    """The logarithm, without brief dips below `faint`.
+
+    What is that faint is largely the mark itself, so its absence would otherwise be its own excuse.
+    """
+    values = jnp.log(values)
+    return jnp.maximum(values, jnp.minimum(over_frames(values, _USUAL), np.log(faint)))
+
+
 def _peers(kind: Array, knots: np.ndarray, near: Array, judged: Array) -> Float[Array, "frames rows columns"]:
     """How much better than the rest the blocks of a like `kind` fared, over the whole window."""
     some = slice(None, None, 4)  # neighbouring frames repeat each other
     near, judged = near[some].ravel(), judged[some].ravel()
     like, overall = shares(kind[some].ravel(), knots), near @ judged / (judged.sum() + 1)
     return interpolate(kind, knots, 4 * (like @ (judged * (near - overall))) / (like @ judged + _FEW))
-
-
-def shape(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:
-    """In grey levels at strength 1."""
-    return jnp.exp(features[..., _SHAPE] + 2)
 
 
 def repeats(features: Float[Array, "*blocks features"]) -> Float[Array, "*blocks"]:

@@ -24,7 +24,7 @@ STRENGTHS = (0.5, 2.0)
 # guess its host and so the rest of the way. Busy blocks, which codecs wear down, go all the way.
 _PULL_WHEN_FLAT = 0.48
 _WITNESS_PULL = 0.85  # at least, as the witnesses are few
-_BUSY = (2.0, 7.5)  # grey levels of detail and motion between which the pull rises
+_BUSY = (2.0, 7.5)  # grey levels of detail and motion, at strength 1, between which the pull rises
 _BUDGET = 4.7  # the most mean squared error that a frame gets at strength 1
 _HYSTERESIS = 0.08  # steps; without it, noise flips a carrier between two lattice points and flickers
 _TOLERANCE = 0.08  # steps
@@ -58,7 +58,9 @@ def write(key: Key, track: PictureTrack, stamp: Stamp, strength: float) -> Itera
         ticks = code.to_ticks(key, stamp, np.array([frame.time]))
         (fleeting,), (dither,) = lattice_at(key, grid, stamp, ticks)
         carriers = np.stack([pattern.lasting, fleeting, level], -1)
-        aim = _take_aim(canvas, aim or _Aim._make([canvas, dither + 1e3, dither]), dither, carriers, steps)
+        aim = _take_aim(
+            canvas, aim or _Aim._make([canvas, dither + 1e3, dither]), dither, carriers, steps, strength
+        )
         goal = target = np.asarray(aim.values)
         for _ in range(_PASSES):  # the canvas cannot foresee the clipping of single pixels
             marked = paint(
@@ -98,7 +100,9 @@ def _error(
 
 
 @quick_jit
-def _take_aim(canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: Array) -> _Aim:
+def _take_aim(
+    canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: Array, strength: float
+) -> _Aim:
     waves = analyse(canvas)
     values = _values(waves, carriers, steps)
     kept = jnp.round(last.lattice_points - dither) + dither
@@ -109,7 +113,7 @@ def _take_aim(canvas: Array, last: _Aim, dither: Array, carriers: Array, steps: 
     points = points.at[..., -1].add((level < 1).astype(float) - (level > 254))
 
     busy = jnp.sqrt(jnp.sum(waves[..., 1:] ** 2, axis=-1) + block_mean((canvas - last.canvas) ** 2))
-    pull = jnp.interp(busy, jnp.array(_BUSY), jnp.array([_PULL_WHEN_FLAT, 1]))
+    pull = jnp.interp(busy / strength, jnp.array(_BUSY), jnp.array([_PULL_WHEN_FLAT, 1]))
     pull *= jnp.minimum(1, jnp.sqrt(_BUDGET / jnp.mean(CARRIERS * (pull * STEP) ** 2 / 12)))
     pull = jnp.maximum(pull[..., None], np.array([0] * CARRIERS + [_WITNESS_PULL]))
     return _Aim(canvas, points, values + pull * (points - values))

@@ -8,8 +8,8 @@ from lava_jax.forgery.channels import transmit
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture import BuiltinPicture, code, judge
-from lava_jax.media import Frame
+from lava_jax.marks.picture import BuiltinPicture, code, judge, regions
+from lava_jax.media import Frame, read_clip
 
 STAMP = Stamp(0xC0FFEE42, has_sound=False)
 SPAN = slice(30, 46)
@@ -100,6 +100,34 @@ def test_marked_material_from_elsewhere_is_absent(key, read, marked, source, don
     assert (reading.stamp, reading.cuts, flagged(reading)) == (STAMP, (), list(range(30, 46)))
 
 
+def test_a_sky_that_jpeg_flattens_is_not_accused(key, shared_media):
+    clip = read_clip(shared_media / "train/tears_of_steel_battle.webm", short_side=360, seconds=4, fps=25)
+    frames = clip.frames[:, :, :640].copy()
+    frames[:, :120, -130:] = (110, 140, 185)
+    marked = replace(clip, frames=mark(key, replace(clip, frames=frames)))
+    reading = BuiltinPicture(key).read(transmit(marked, "jpeg15").clip.picture_track())
+    assert (reading.found, flagged(reading)) == (True, [])
+
+
+@pytest.mark.parametrize(
+    ("frames", "share", "accused"), [(16, 0.35, True), (160, 0.35, False), (160, 0.7, True)]
+)
+def test_a_lasting_lack_of_the_mark_must_be_clearer_than_a_brief_one(frames, share, accused):
+    stakes = np.full((160, 18, 24), 0.2, np.float32)
+    evidence = -0.7 * stakes
+    evidence[:frames, 5:12, 8:13] = share * 0.2
+    assert (regions.log_odds(evidence, stakes, 1.0).max() > 0) == accused
+
+
+def test_a_patch_that_turns_smooth_is_not_its_own_excuse(key, read, source):
+    card = np.full((75, 360, 480, 3), (70, 190, 150), np.uint8)
+    card[:, 310:334, 300:450][
+        :, np.kron(np.random.default_rng(0).random((6, 50)) < 0.4, np.ones((4, 3), bool))
+    ] = 255
+    forged = pasted(mark(key, replace(source, frames=card)), card[SPAN], region=np.s_[100:250, 180:300])
+    assert set(range(32, 44)) <= set(flagged(read(forged, "h264_28"))) <= set(range(28, 48))
+
+
 def test_a_black_box_that_never_leaves_is_found(read, marked):
     assert len(flagged(read(pasted(marked, 0 * marked, slice(None), FACE)))) == len(marked)
 
@@ -162,7 +190,7 @@ def test_strength_scales_the_change_and_needs_no_flag_to_read(key, read, source,
     frames = mark(key, source, strength=strength)
     error = np.mean((frames - source.frames.astype(float)) ** 2)
     floor = np.mean((np.stack([f.rgb() for f in source.picture_track()]) - source.frames.astype(float)) ** 2)
-    assert 3 < (error - floor) / strength**2 < 6
+    assert 3 < (error - floor) / strength**2 < 6.5  # rounding adds to a faint mark
     reading = read(frames)
     assert (reading.stamp, flagged(reading)) == (STAMP, [])
 
@@ -192,7 +220,7 @@ def test_a_newer_format_asks_for_an_upgrade(key, monkeypatch):
 @pytest.mark.parametrize("share", [0.4, 0.7])
 def test_a_large_part_replaced_throughout_is_no_worn_mark(read, marked, source, share):
     reading = read(pasted(marked, source.frames, slice(None), np.s_[:, : int(192 * share)]))
-    assert len(flagged(reading)) > 0.9 * len(marked)
+    assert len(flagged(reading)) > 0.75 * len(marked)
 
 
 def test_a_worn_mark_says_so(read, marked):

@@ -12,6 +12,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import code, host, survival
 from lava_jax.marks.picture.curves import interpolate
+from lava_jax.marks.picture.doubts import doubts
 from lava_jax.marks.picture.levels import closeness, phases
 from lava_jax.marks.picture.observe import Blocks, Observations
 from lava_jax.marks.picture.pattern import CARRIERS, STEP, Lattice, lattice_at
@@ -20,13 +21,6 @@ from lava_jax.marks.picture.sync import Clock
 FRAMES, MARGIN = 160, 24  # one shape for every window; the margins give its ends their context
 _READABLE = 4.5  # standard deviations from no mark
 _COUNTS = np.array([2, 1], np.float32)[:, None, None, None]  # carriers under each hypothesis
-# Where a change was undone inexactly, the error grows with a block's shape: in grey levels, then the value.
-_INEXACT_TRUST = np.array([[25, 50], [1, 0.2]])
-_INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])  # shares of the stakes
-# Codecs round the mark away in a smooth area, such as a sky, more abruptly than the network foresees.
-_SMOOTH = np.array([[2, 4], [1, 0]])
-_LASTING = np.array([[0.15, 0.25], [0, 1]])  # by how much smoother than average it usually is
-_BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
 _GRADED = 0.3  # how inexactly grading is undone, against a fade or a crop
 _NEIGHBOURHOOD = 40.0  # frames over which the channel is taken to be steady
 
@@ -135,16 +129,13 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
-    shape, smooth = seen.shape, _smooth_areas(seen.shape, seen.readable)
-    trust = pace * novelty * jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1)
-    doubt = jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0)
-    doubt += np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
+    hope = expected - observed[0].mean((1, 2), keepdims=True)
+    trust, discount, breadth = doubts(seen.shape, hope, inexact, seen.readable)
+    trust *= pace * novelty
     stakes = trust * expected * _COUNTS
-    # Under the broad density a near miss is no sign of absence.
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)
-    unsure = jnp.maximum(inexact, smooth)[..., None]
-    surprise = -jnp.log(here.density + unsure * (broad - here.density))
-    blocks = trust * _by_hypothesis(surprise) - doubt * stakes
+    surprise = -jnp.log(here.density + breadth[..., None] * (broad - here.density))
+    blocks = trust * _by_hypothesis(surprise) - discount * stakes
 
     # A wholly forged frame would pass for a bad channel by its own condition, so its neighbours speak.
     apart = abs(np.arange(FRAMES)[:, None] - np.arange(FRAMES))
@@ -153,15 +144,6 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     foreseen = survival.predict(weights, seen.features, around[:, None, None], seen.offset, seen.leads)
     whole = _whole(foreseen.expected * seen.judged, closeness(foreseen.offset).mean(-1))
     return Evidence(blocks, stakes, pace * whole, expected, observed, novelty)
-
-
-def _smooth_areas(
-    shape: Float[Array, "frames rows columns"], readable: Bool[Array, "frames"]
-) -> Float[Array, "frames rows columns"]:
-    """1 in a sky. A patch that turns smooth for a moment is not excused, nor is a plain card as a whole."""
-    smooth = interpolate(shape, *_SMOOTH)
-    usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
-    return smooth * interpolate(usual - usual.mean(), *_LASTING)
 
 
 def _by_hypothesis(values: Float[Array, "*blocks carriers"]) -> Float[Array, "2 *blocks"]:

@@ -21,6 +21,7 @@ from lava_jax.media import PictureTrack
 _STILLS = 3  # kept for the search of a changed geometry: between this many and twice as many
 _CLEAR = 3.0  # nats
 _SUSPECT = -10.0  # nats; honest frames lie near -20
+_FAINT, _BETTER = 0.3, 0.01  # in closeness
 _RARITY = 6.0  # nats against a forgery that has kept the lasting carrier
 _WORN = 0.45  # the mean closeness below which a face replaced for a word is often missed
 _MAP_SECONDS = 0.3  # over which a map pools its evidence
@@ -31,13 +32,14 @@ def read(key: Key, track: PictureTrack) -> Reading:
     stills: list[np.ndarray] = []
     seen, clock = _observe(key, track, plain, stills)
     reading = examine(key, seen, clock, plain) if clock else _unmarked(seen)
-    # A slight crop leaves the middle readable, so a suspicion is checked against the geometry too.
-    if stills and (reading.log_ratio is None or np.any(reading.log_ratio > _SUSPECT)):
+    fit = _closeness(key, seen, clock) if clock else -np.inf
+    # A slight crop leaves the middle readable, so a faint or suspect mark is checked against the geometry too.
+    if stills and (fit < _FAINT or reading.log_ratio is None or np.any(reading.log_ratio > _SUSPECT)):
         spread = np.stack(stills)[np.unique(np.linspace(0, len(stills) - 1, _STILLS).astype(int))]
         if view := geometry.search(key, spread, track.aspect, clock and clock.gain):
             seen_again, found = _observe(key, track, view, [])
             # A few stills can favour a wrong view by chance.
-            if found and (not clock or _closeness(key, seen_again, found) > _closeness(key, seen, clock)):
+            if found and _closeness(key, seen_again, found) > fit + _BETTER:
                 again, changes = examine(key, seen_again, found, view), " and ".join(view.changes())
                 note = f"The picture was {changes or 'reshaped'} after marking."
                 return replace(again, notes=(note, *again.notes))

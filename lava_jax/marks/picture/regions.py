@@ -22,6 +22,7 @@ _HOLD = 0.3  # nats to keep it for 40 ms
 # Honest areas too fare worse than foreseen, and such an error lasts instead of averaging out. So the
 # more a patch lacks the mark over the whole window, the more of its stakes is taken from its evidence.
 _DOUBT = np.array([[-0.3, 0], [0.04, 0.4]])
+_LARGEST_DOUBT = 0.2  # at most: a forgery that large has already lowered what its frame foresees
 _CENTRE = 0.35  # of a block: its waves are strongest toward its top left
 _PRIOR_WEIGHT = 2.0  # of the best patch in a map, against the blocks
 
@@ -68,6 +69,7 @@ def log_odds(evidence: ByBlock, stakes: ByBlock, pace: float) -> Float[Array, "f
     """Of the likeliest patch against an intact frame. `pace` is the time between frames, over 40 ms."""
     found, staked = _sums(evidence), _sums(stakes)
     doubt = interpolate(found.sum(0) / (staked.sum(0) + 1e-3), *_DOUBT)
+    doubt = doubt.at[-1].min(_LARGEST_DOUBT)
     patches, half = found - doubt * staked - _HOLD * pace, _EPISODE / 2
 
     def step(patch: Array, seen: Array) -> tuple[Array, Array]:

@@ -113,9 +113,9 @@ def test_a_sky_that_jpeg_flattens_is_not_accused(key, shared_media):
     ("frames", "share", "accused"), [(16, 0.35, True), (160, 0.35, False), (160, 0.7, True)]
 )
 def test_a_lasting_lack_of_the_mark_must_be_clearer_than_a_brief_one(frames, share, accused):
-    stakes = np.full((160, 18, 24), 0.2, np.float32)
+    stakes = np.full((160, 18, 24), 0.3, np.float32)
     evidence = -0.7 * stakes
-    evidence[:frames, 5:12, 8:13] = share * 0.2
+    evidence[:frames, 5:12, 8:13] = share * 0.3
     assert (regions.log_odds(evidence, stakes, 1.0).max() > 0) == accused
 
 

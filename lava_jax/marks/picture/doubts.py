@@ -1,0 +1,49 @@
+"""Where the survival model is known to err on honest footage, and how much less it is believed there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lava_jax.marks.picture.curves import interpolate
+
+ByBlock = Float[Array, "frames rows columns"]
+# Each curve is its knots, then its values. Shapes are in grey levels.
+# Where a change was undone inexactly, the error grows with a block's shape.
+_INEXACT_TRUST = np.array([[25, 50], [1, 0.2]])
+_INEXACT_DOUBT = np.array([[4, 20], [0.06, 0.3]])
+# Codecs round the mark away in a smooth area, such as a sky, more abruptly than the model foresees.
+_SMOOTH = np.array([[2, 4], [1, 0]])
+_LASTING = np.array([[0.15, 0.25], [0, 1]])  # by how much smoother than average the block usually is
+_HOPEFUL = np.array([[0.1, 0.22], [0, 1]])  # by how far it is foreseen to outdo its frame
+_SKY_DOUBT = 0.25
+_BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
+
+
+class Doubts(NamedTuple):
+    """Attributes:
+    trust: The weight of a block's evidence.
+    discount: The share of its stakes that is taken from its evidence.
+    breadth: The share of a broad density, under which a near miss is no sign of absence.
+    """
+
+    trust: ByBlock
+    discount: ByBlock
+    breadth: ByBlock
+
+
+def doubts(
+    shape: ByBlock, hope: ByBlock, inexact: Float[Array, "frames 1 1"], readable: Bool[Array, "frames"]
+) -> Doubts:
+    """`hope` is the closeness foreseen for a block, less the mean that its frame shows."""
+    smooth = interpolate(shape, *_SMOOTH)
+    # A patch that turns smooth for a moment is no sky, and nor is a plain card as a whole.
+    usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
+    sky = smooth * interpolate(usual - usual.mean(), *_LASTING)
+    border = np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
+    return Doubts(
+        trust=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1),
+        discount=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0) + _SKY_DOUBT * sky + border,
+        breadth=jnp.maximum(inexact, jnp.maximum(sky, smooth * interpolate(hope, *_HOPEFUL))),
+    )

@@ -94,7 +94,7 @@ CHANNELS = {
 
 
 def footage(media: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    """Excerpts of each file, some made grainy, dark or shaky, and with a sky; then generated clips and slides."""
+    """Excerpts of each file, made grainy, dark or shaky, or given a sky; then generated clips and slides."""
     looks: tuple[Callable[[Frames], Frames], ...] = (
         lambda f: f,
         lambda f: to_uint8(

@@ -33,7 +33,7 @@ def read(key: Key, track: PictureTrack) -> Reading:
     seen, clock = _observe(key, track, plain, stills)
     reading = examine(key, seen, clock, plain) if clock else _unmarked(seen)
     fit = _closeness(key, seen, clock) if clock else -np.inf
-    # A slight crop leaves the middle readable, so a faint or suspect mark is checked against the geometry too.
+    # A slight crop leaves the middle readable, so a faint or suspect mark may be a matter of geometry.
     if stills and (fit < _FAINT or reading.log_ratio is None or np.any(reading.log_ratio > _SUSPECT)):
         spread = np.stack(stills)[np.unique(np.linspace(0, len(stills) - 1, _STILLS).astype(int))]
         if view := geometry.search(key, spread, track.aspect, clock and clock.gain):

@@ -217,7 +217,7 @@ def test_the_step_lowers_for_tpu_and_cuda(source):
     assert jax.export.deserialize(exported.serialize()).platforms == ("tpu", "cuda")
 
 
-@pytest.mark.parametrize("name", ["paper_tables", "threats", "simulated", "external"])
+@pytest.mark.parametrize("name", ["paper_tables", "robustness", "threats", "simulated", "external"])
 def test_shipped_configs_name_only_what_exists(name):
     config = load_config(Evaluation, name)
     methods = built_in_methods(config.paper)

@@ -19,6 +19,10 @@ _LASTING = np.array([[0.15, 0.25], [0, 1]])  # by how much smoother than average
 _HOPEFUL = np.array([[0.1, 0.22], [0, 1]])  # by how far it is foreseen to outdo its frame
 _SKY_DOUBT = 0.25
 _BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
+# On a plain card that has kept the mark, no codec has had cause to wipe one part of the same ground.
+_GROUND_SHARE = np.array([[0.3, 0.5], [0, 1]])  # by the share of the frame that is smooth
+_GROUND_KEPT = np.array([[0.55, 0.7], [0, 1]])  # by the mean closeness there
+_GROUND_TONE = np.array([[4, 8], [1, 0]])  # by a block's distance from its mean level
 
 
 class Doubts(NamedTuple):
@@ -33,13 +37,30 @@ class Doubts(NamedTuple):
     breadth: ByBlock
 
 
+def plain_ground(shape: ByBlock, level: ByBlock, observed: ByBlock, judged: ByBlock) -> ByBlock:
+    """How surely a block is part of a plain ground that fills much of its frame and carries the mark well."""
+    smooth = interpolate(shape, *_SMOOTH) * judged
+
+    def mean(values: ByBlock, weight: ByBlock) -> Float[Array, "frames 1 1"]:
+        return jnp.sum(values * weight, (1, 2), keepdims=True) / (weight.sum((1, 2), keepdims=True) + 1e-3)
+
+    ground = smooth * interpolate(abs(level - mean(level, smooth)), *_GROUND_TONE)
+    share, kept = mean(ground, judged), mean(observed, ground)
+    return ground * interpolate(share, *_GROUND_SHARE) * interpolate(kept, *_GROUND_KEPT)
+
+
 def doubts(
-    shape: ByBlock, hope: ByBlock, inexact: Float[Array, "frames 1 1"], readable: Bool[Array, "frames"]
+    shape: ByBlock,
+    hope: ByBlock,
+    ground: ByBlock,
+    inexact: Float[Array, "frames 1 1"],
+    readable: Bool[Array, "frames"],
 ) -> Doubts:
     """`hope` is the closeness foreseen for a block, less the mean that its frame shows."""
     smooth = interpolate(shape, *_SMOOTH)
     # A patch that turns smooth for a moment is no sky, and nor is a plain card as a whole.
     usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
+    smooth *= 1 - ground
     sky = smooth * interpolate(usual - usual.mean(), *_LASTING)
     border = np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
     return Doubts(

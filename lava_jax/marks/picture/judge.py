@@ -12,7 +12,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import code, host, survival
 from lava_jax.marks.picture.curves import interpolate
-from lava_jax.marks.picture.doubts import doubts
+from lava_jax.marks.picture.doubts import doubts, plain_ground
 from lava_jax.marks.picture.levels import closeness, phases
 from lava_jax.marks.picture.observe import Blocks, Observations
 from lava_jax.marks.picture.pattern import CARRIERS, STEP, Lattice, lattice_at
@@ -126,11 +126,13 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     """
     here = survival.predict(weights, seen.features, seen.condition[:, None, None], seen.offset, seen.leads)
     observed = _by_hypothesis(closeness(here.offset)) / _COUNTS
+    ground = plain_ground(seen.shape, seen.level, observed[0], seen.judged)
+    here = here.evened(ground)
     expected = here.expected * seen.judged * seen.readable[:, None, None]
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
     hope = expected - observed[0].mean((1, 2), keepdims=True)
-    trust, discount, breadth = doubts(seen.shape, hope, inexact, seen.readable)
+    trust, discount, breadth = doubts(seen.shape, hope, ground, inexact, seen.readable)
     trust *= pace * novelty
     stakes = trust * expected * _COUNTS
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)

@@ -51,6 +51,12 @@ class Survival(NamedTuple):
         apart = (jnp.arange(200) + 0.5) / 400
         return self.shares @ jnp.mean(_bump(apart, WIDTHS[:, None]) * closeness(apart), axis=1)
 
+    def evened(self, alike: Float[Array, "frames rows columns"]) -> "Survival":
+        """The blocks that are `alike` in a frame share their mean density."""
+        weight = alike[..., None]
+        mean = (weight * self.shares).sum((1, 2), keepdims=True) / (weight.sum((1, 2), keepdims=True) + 1e-6)
+        return self._replace(shares=self.shares + weight * (mean - self.shares))
+
 
 def _bump(apart: Float[Array, "*shape"], width: np.ndarray) -> Float[Array, "*shape"]:
     return 15 / 16 / width * jnp.maximum(1 - (apart / width) ** 2, 0) ** 2

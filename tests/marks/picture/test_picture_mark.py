@@ -128,6 +128,17 @@ def test_a_patch_that_turns_smooth_is_not_its_own_excuse(key, read, source):
     assert set(range(32, 44)) <= set(flagged(read(forged, "h264_28"))) <= set(range(28, 48))
 
 
+@pytest.mark.parametrize("ground", [(70, 190, 150), (235, 235, 235)])
+def test_text_painted_out_of_a_slide_for_good_is_no_sky(key, read, source, ground):
+    blank = np.full((75, 288, 384, 3), ground, np.uint8)
+    slide, text = blank.copy(), np.kron(np.random.default_rng(0).random((6, 30)) < 0.4, np.ones((3, 3), bool))
+    slide[:, 130:148, 150:240][:, text] = 20
+    marked = mark(key, replace(source, frames=slide))
+    forged = pasted(marked, blank, slice(None), np.s_[96:184, 140:250])
+    assert flagged(read(marked, "h264_23")) == []
+    assert len(flagged(read(forged, "h264_23"))) >= 70
+
+
 def test_a_black_box_that_never_leaves_is_found(read, marked):
     assert len(flagged(read(pasted(marked, 0 * marked, slice(None), FACE)))) == len(marked)
 

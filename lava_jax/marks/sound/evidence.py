@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import expit
 
 from lava_jax.marks.sound import silence, steps, weakening
@@ -77,7 +77,8 @@ def support_for(known: Chips, signal: Signal, clock: Clock, start: int, stop: in
 
 def _faint(matches: Matches, gain: float, score: Values) -> Bool[np.ndarray, "steps"]:
     unmarked = steps.support(np.zeros_like(score), matches.energy, KNOWN_OVER_SEAL * gain)
-    return (score < 0.5) & (-_WORD * uniform_filter1d(unmarked, _WORD) < 2 * steps.SWITCH)
+    middles = (score < 0.5) & (-_WORD * uniform_filter1d(unmarked, _WORD) < 2 * steps.SWITCH)
+    return (score < 0.5) & maximum_filter1d(middles, _WORD)
 
 
 def _weakest(support: Float[np.ndarray, "channels steps"]) -> Values:

@@ -22,7 +22,11 @@ from lava_jax.media import SoundTrack
 _STAMPS = 3  # different stamps to follow in search of the main one
 _SAMPLED_CHUNKS = 8  # from which the channel is estimated
 _RETIMED = "The sound holds only scraps of its mark, as after a change of tempo, so it was not checked."
-_FAINT = "In {:.1f} s of the sound the mark is so faint that a replaced word could go unnoticed."
+_FAINT = (
+    "In {:.1f} s of the sound, first at {:.1f} s, the mark is so faint "
+    "that a replaced word could go unnoticed."
+)
+_SHORTEST_FAINT = 0.5  # seconds
 
 
 class _Trail(NamedTuple):
@@ -65,7 +69,7 @@ def read(patterns: Patterns, track: SoundTrack, hint: Hint | None) -> Reading:
         stamp=pattern.stamp_of(word),
         marked_times=np.concatenate(chips) / RATE,
         cuts=tuple(track.start + cut * STEP / RATE for cut in edits.cuts),
-        notes=(_FAINT.format(seconds),) if seconds >= 1 else (),
+        notes=(_FAINT.format(seconds, times[faint][0]),) if seconds >= _SHORTEST_FAINT else (),
     )
 
 

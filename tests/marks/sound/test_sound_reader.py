@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -157,6 +158,16 @@ def test_the_picture_s_hint_confirms_a_mark_too_faint_to_decode(bench, noise):
     reading = bench.read(faint, Hint(bench.stamp, 0.0))
     assert reading.stamp == bench.stamp
     assert "could go unnoticed" in reading.notes[0]
+
+
+def test_one_word_that_noise_hides_is_named_as_unchecked(bench, marked):
+    assert bench.read(marked).notes == ()
+    drowned = marked.copy()
+    drowned[WORD] += np.random.default_rng(0).normal(0, 2 * marked.std(), len(drowned[WORD]))
+    reading = bench.read(drowned)
+    assert_clean(reading)
+    seconds, first = map(float, re.findall(r"(\d\.\d) s", reading.notes[0]))
+    assert 2.2 <= first <= 2.5 and 3.1 <= first + seconds <= 3.5  # the word, and at most half a word around
 
 
 @pytest.mark.parametrize("content", ["speech", "marked", "tone", "silence", "broken", "empty"])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.ndimage import uniform_filter1d
 
 from lava_jax.marks.picture.curves import interpolate
 
@@ -18,11 +19,13 @@ _SMOOTH = np.array([[2, 4], [1, 0]])
 _LASTING = np.array([[0.15, 0.25], [0, 1]])  # by how much smoother than average the block usually is
 _HOPEFUL = np.array([[0.1, 0.22], [0, 1]])  # by how far it is foreseen to outdo its frame
 _SKY_DOUBT = 0.25
-_BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst
+_BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst, and those beside a bar
 # On a plain card that has kept the mark, no codec has had cause to wipe one part of the same ground.
 _GROUND_SHARE = np.array([[0.3, 0.5], [0, 1]])  # by the share of the frame that is smooth
 _GROUND_KEPT = np.array([[0.55, 0.7], [0, 1]])  # by the mean closeness there
 _GROUND_TONE = np.array([[4, 8], [1, 0]])  # by a block's distance from its mean level
+_STARVED = np.array([[0.3, 0.4], [6, 0]])  # nats, by the mean closeness foreseen
+_MOMENT = 15  # frames
 
 
 class Doubts(NamedTuple):
@@ -53,6 +56,7 @@ def doubts(
     shape: ByBlock,
     hope: ByBlock,
     ground: ByBlock,
+    judged: ByBlock,
     inexact: Float[Array, "frames 1 1"],
     readable: Bool[Array, "frames"],
 ) -> Doubts:
@@ -62,9 +66,21 @@ def doubts(
     usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
     smooth *= 1 - ground
     sky = smooth * interpolate(usual - usual.mean(), *_LASTING)
-    border = np.pad(np.zeros(np.subtract(shape.shape[1:], 2), np.float32), 1, constant_values=_BORDER_DOUBT)
+    border = _BORDER_DOUBT * (_outermost(judged.max(2))[:, :, None] | _outermost(judged.max(1))[:, None])
     return Doubts(
         trust=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1),
         discount=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0) + _SKY_DOUBT * sky + border,
         breadth=jnp.maximum(inexact, jnp.maximum(sky, smooth * interpolate(hope, *_HOPEFUL))),
     )
+
+
+def starved(expected: Float[np.ndarray, "frames rows columns"]) -> Float[np.ndarray, "frames"]:
+    """Nats against any patch while the mark is badly worn: a starved codec can wipe a whole area."""
+    total, count = (uniform_filter1d(x.sum((1, 2), dtype=float), _MOMENT) for x in (expected, expected > 0))
+    return np.interp(total / (count + 1e-3), *_STARVED)
+
+
+def _outermost(judged: Float[Array, "frames lines"]) -> Bool[Array, "frames lines"]:
+    """The rows, or the columns, beside one that is not judged at all."""
+    blank = jnp.pad(judged, ((0, 0), (1, 1))) == 0
+    return blank[:, :-2] | blank[:, 2:]

@@ -11,6 +11,7 @@ from scipy.special import expit
 from lava_jax.marks.interface import Reading
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import fades, geometry, judge, regions, survival
+from lava_jax.marks.picture.doubts import starved
 from lava_jax.marks.picture.geometry import View
 from lava_jax.marks.picture.grid import Grid
 from lava_jax.marks.picture.observe import Observations
@@ -91,7 +92,7 @@ def examine(key: Key, seen: Observations, clock: Clock, view: View) -> Reading:
         evidence = jax.device_get(judge.weigh(weights, window, usual, pace))
         each = [regions.log_odds(*pair, pace) for pair in zip(evidence.blocks, evidence.stakes, strict=True)]
         both = np.stack(each) - np.array([[0], [_RARITY]], np.float32)
-        odds, likelier = both.max(0), both.max(1).argmax()
+        odds, likelier = both.max(0) - starved(evidence.expected), both.max(1).argmax()
         patch[own], whole[own] = odds[local], evidence.whole[local]
         readable[own] = np.asarray(window.readable)[local]
         worth[own] = evidence.expected[local].mean((1, 2))

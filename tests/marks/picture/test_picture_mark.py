@@ -8,7 +8,7 @@ from lava_jax.forgery.channels import transmit
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture import BuiltinPicture, code, judge, regions
+from lava_jax.marks.picture import BuiltinPicture, code, doubts, judge, regions
 from lava_jax.media import Frame, read_clip
 
 STAMP = Stamp(0xC0FFEE42, has_sound=False)
@@ -137,6 +137,21 @@ def test_text_painted_out_of_a_slide_for_good_is_no_sky(key, read, source, groun
     forged = pasted(marked, blank, slice(None), np.s_[96:184, 140:250])
     assert flagged(read(marked, "h264_23")) == []
     assert len(flagged(read(forged, "h264_23"))) >= 70
+
+
+def test_a_patch_needs_more_evidence_only_while_the_mark_is_worn():
+    expected = np.full((120, 18, 24), 0.7, np.float32)
+    expected[40:80], expected[:, :3] = 0.25, 0  # the top is not judged
+    nats = doubts.starved(expected)
+    assert nats[48:72].min() > 3 and not nats[:32].any() and not nats[88:].any()
+
+
+def test_blocks_beside_a_bar_are_doubted_like_the_border():
+    busy, judged = np.full((4, 9, 9), 20.0), np.ones((4, 9, 9))
+    judged[:, 7:] = 0
+    discount = doubts.doubts(busy, 0 * busy, 0 * busy, judged, np.zeros((4, 1, 1)), np.ones(4, bool)).discount
+    assert np.flatnonzero(discount[0, :7, 4]).tolist() == [0, 6]
+    assert np.flatnonzero(discount[0, 3]).tolist() == [0, 8]
 
 
 def test_a_black_box_that_never_leaves_is_found(read, marked):

@@ -59,13 +59,18 @@ def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
     return Edits(covering, cuts, foreign, (own[0].start, own[-1].stop))
 
 
-def is_retimed(runs: list[Run], sounding: int) -> bool:
+def is_retimed(runs: list[Run], sounding: int, scraps: Callable[[Run, Run], list[Clock]]) -> bool:
     """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
     slips = sum(_SLIP < abs(_jump(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
     if slips >= max(2, _length(runs) * STEP / RATE / 4):
         return True
     # Where the mark is faint, most scraps go unseen, and many slips add up to one jump across a gap.
-    drifts = any(_SLIP < abs(_jump(a, b)) < _DRIFT * STEP * (b.start - a.stop) for a, b in pairwise(runs))
+    drifts = [
+        (a, b) for a, b in pairwise(runs) if _SLIP < abs(_jump(a, b)) < _DRIFT * STEP * (b.start - a.stop)
+    ]
+    # A word replaced by a shorter or longer one leaves such a gap too, but no scraps on the way across it.
+    if any(len(scraps(*pair)) >= 2 for pair in drifts):
+        return True
     longest = max(take[-1].stop - take[0].start for take in _takes(runs, _SLIP))
     return longest < (2 if drifts else 1) * _SCRAP and _length(runs) < 0.6 * sounding
 

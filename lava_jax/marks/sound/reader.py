@@ -54,7 +54,7 @@ def read(patterns: Patterns, track: SoundTrack, hint: Hint | None) -> Reading:
         word = trail.tracker.word
         if (version := pattern.version_of(word)) > pattern.VERSION:
             raise LavaError(f"the sound's mark has format {version}; upgrade lava-jax to read it")
-        if is_retimed(trail.runs, int(sounding.sum())):
+        if is_retimed(trail.runs, int(sounding.sum()), trail.tracker.scraps):
             return Reading(times, lost.score, found=False, notes=(_RETIMED,))
         signal = channel.weighted(sound, survey, _gains(sound, survey, trail))
         edits = edits_of(trail.runs, partial(evidence.support_for, patterns.known(word), signal), len(times))

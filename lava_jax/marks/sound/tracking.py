@@ -18,6 +18,7 @@ _SEARCHABLE = 25.0  # the squared z that a gap must promise
 _SLIP, _SLIP_PROOF, _JUMP_PROOF = RATE // 16, 5.5, 7.0  # fewer positions lie near, so less proof will do
 _SEARCHES = 12  # per chunk
 _REMEMBERED = 3  # clocks
+_GLIMPSE, _GLIMPSES = 10, 100  # steps in a window that seeks a scrap, and the most windows in a gap
 
 
 class Run(NamedTuple):
@@ -48,6 +49,20 @@ class Tracker:
                 recent = _distinct([run.clock for run in found] + recent, start * STEP)[:_REMEMBERED]
                 runs += found
         return sorted(runs)
+
+    def scraps(self, before: Run, after: Run) -> list[Clock]:
+        """The clocks between those of two runs on which the gap shows the seal, too briefly for a run."""
+        joint = after.start * STEP
+        half = (after.clock.chip(joint) - before.clock.chip(joint)) / 2
+        seal, middle = self.patterns.seal(self.word), before.clock.shifted(half)
+        sought = (
+            search.seek(seal, self.signal, middle, start * STEP, _GLIMPSE * STEP, round(abs(half)))
+            for start in range(before.stop, after.start - _GLIMPSE + 1, _GLIMPSE // 2)[:_GLIMPSES]
+        )
+        found = [clock for clock, z in sought if z > _SLIP_PROOF]
+        return [
+            clock for clock in _distinct(found, joint) if _is_new(clock, [before.clock, after.clock], joint)
+        ]
 
     def _explain(self, clocks: list[Clock], start: int, stop: int) -> list[Run]:
         """The runs of one chunk: on known clocks first, then on any that its gaps reveal."""
@@ -101,6 +116,10 @@ class Tracker:
 def _distinct(clocks: list[Clock], sample: int) -> list[Clock]:
     kept: list[Clock] = []
     for clock in clocks:
-        if all(abs(clock.chip(sample) - other.chip(sample)) > 4 for other in kept):
+        if _is_new(clock, kept, sample):
             kept.append(clock)
     return kept
+
+
+def _is_new(clock: Clock, others: list[Clock], sample: int) -> bool:
+    return all(abs(clock.chip(sample) - other.chip(sample)) > 4 for other in others)

@@ -89,6 +89,15 @@ def test_a_change_of_tempo_accuses_nobody(bench, marked, speed):
     assert not reading.found or (not forged(reading) and not reading.cuts)
 
 
+def test_a_tempo_that_catches_up_in_one_second_is_no_cut_but_a_shorter_word_is(bench, marked):
+    def with_second(middle):
+        return np.concatenate([marked[:32_000], middle, marked[48_000:]])
+
+    hurried = bench.read(with_second(marked[32_000:48_000].reshape(-1, 1600)[:, :1400].ravel()))
+    assert not hurried.found and "tempo" in hurried.notes[0]
+    assert forged(bench.read(with_second(bench.speech(2)[32_000:46_000])))
+
+
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("edit", ["unmarked", "dub", "mute", "replay", "borrow"])
 def test_a_replaced_word_is_found(bench, speech, marked, edit, codec):

@@ -1,5 +1,6 @@
 """Where the survival model is known to err on honest footage, and how much less it is believed there."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,8 @@ _BORDER_DOUBT = 0.5  # codecs and scalers treat the outermost blocks worst, and 
 _GROUND_SHARE = np.array([[0.3, 0.5], [0, 1]])  # by the share of the frame that is smooth
 _GROUND_KEPT = np.array([[0.55, 0.7], [0, 1]])  # by the mean closeness there
 _GROUND_TONE = np.array([[4, 8], [1, 0]])  # by a block's distance from its mean level
+# Beside black, clipping bends a smooth block's host, so the guess at it often just misses.
+_DARK = np.array([[24, 40], [1, 0]])
 _STARVED = np.array([[0.3, 0.4], [6, 0]])  # nats, by the mean closeness foreseen
 _MOMENT = 15  # frames
 
@@ -54,6 +57,7 @@ def plain_ground(shape: ByBlock, level: ByBlock, observed: ByBlock, judged: ByBl
 
 def doubts(
     shape: ByBlock,
+    level: ByBlock,
     hope: ByBlock,
     ground: ByBlock,
     judged: ByBlock,
@@ -64,13 +68,14 @@ def doubts(
     smooth = interpolate(shape, *_SMOOTH)
     # A patch that turns smooth for a moment is no sky, and nor is a plain card as a whole.
     usual = jnp.tensordot(readable / (readable.sum() + 1e-3), smooth, 1)
+    dark = smooth * interpolate(level, *_DARK)
     smooth *= 1 - ground
     sky = smooth * interpolate(usual - usual.mean(), *_LASTING)
     border = _BORDER_DOUBT * (_outermost(judged.max(2))[:, :, None] | _outermost(judged.max(1))[:, None])
     return Doubts(
         trust=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_TRUST), 1),
         discount=jnp.where(inexact > 0, interpolate(shape, *_INEXACT_DOUBT), 0) + _SKY_DOUBT * sky + border,
-        breadth=jnp.maximum(inexact, jnp.maximum(sky, smooth * interpolate(hope, *_HOPEFUL))),
+        breadth=reduce(jnp.maximum, (inexact, sky, dark, smooth * interpolate(hope, *_HOPEFUL))),
     )
 
 

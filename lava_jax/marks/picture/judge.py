@@ -132,7 +132,9 @@ def weigh(weights: survival.Weights, seen: Window, usual: Float[Array, "5"], pac
     novelty = (expected > 0) / survival.repeats(seen.features)
     inexact = jnp.maximum(seen.inexact, _GRADED * seen.graded)[:, None, None]
     hope = expected - observed[0].mean((1, 2), keepdims=True)
-    trust, discount, breadth = doubts(seen.shape, hope, ground, seen.judged, inexact, seen.readable)
+    trust, discount, breadth = doubts(
+        seen.shape, seen.level, hope, ground, seen.judged, inexact, seen.readable
+    )
     trust *= pace * novelty
     stakes = trust * expected * _COUNTS
     broad = 1 + jnp.minimum(2 * expected, 0.95)[..., None] * closeness(here.offset)

@@ -149,9 +149,18 @@ def test_a_patch_needs_more_evidence_only_while_the_mark_is_worn():
 def test_blocks_beside_a_bar_are_doubted_like_the_border():
     busy, judged = np.full((4, 9, 9), 20.0), np.ones((4, 9, 9))
     judged[:, 7:] = 0
-    discount = doubts.doubts(busy, 0 * busy, 0 * busy, judged, np.zeros((4, 1, 1)), np.ones(4, bool)).discount
+    discount = doubts.doubts(
+        busy, 5 * busy, 0 * busy, 0 * busy, judged, np.zeros((4, 1, 1)), np.ones(4, bool)
+    ).discount
     assert np.flatnonzero(discount[0, :7, 4]).tolist() == [0, 6]
     assert np.flatnonzero(discount[0, 3]).tolist() == [0, 8]
+
+
+def test_a_near_miss_counts_against_a_smooth_block_only_outside_shadows():
+    smooth, level, ones = np.ones((4, 9, 9)), np.full((4, 9, 9), 120.0), np.ones((4, 9, 9))
+    level[..., 5:] = 18
+    found = doubts.doubts(smooth, level, 0 * ones, 0 * ones, ones, np.zeros((4, 1, 1)), np.ones(4, bool))
+    assert found.breadth[0, 4].tolist() == [0] * 5 + [1] * 4
 
 
 def test_a_black_box_that_never_leaves_is_found(read, marked):

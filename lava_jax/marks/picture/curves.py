@@ -34,6 +34,17 @@ def over_neighbours(values: Float[Array, "frames rows columns"]) -> Float[Array,
     return down @ (values @ across.T)
 
 
+def over_blocks(
+    values: Float[Array, "frames rows columns *more"],
+    weight: Float[Array, "frames rows columns *#more"],
+    few: float = 1e-3,
+    prior: Array | float = 0.0,
+) -> Float[Array, "frames 1 1 *more"]:
+    """Each frame's weighted mean, as if `few` more blocks held `prior`."""
+    total = jnp.sum(values * weight, (1, 2), keepdims=True)
+    return (total + few * prior) / (jnp.sum(weight, (1, 2), keepdims=True) + few)
+
+
 def _moving_mean(size: int, reach: int) -> Float[np.ndarray, "size size"]:
     """The ends repeat."""
     taken = (np.arange(size)[:, None] + np.arange(-reach, reach + 1)).clip(0, size - 1)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.ndimage import uniform_filter1d
 
-from lava_jax.marks.picture.curves import interpolate
+from lava_jax.marks.picture.curves import interpolate, over_blocks
 
 ByBlock = Float[Array, "frames rows columns"]
 # Each curve is its knots, then its values. Shapes are in grey levels.
@@ -46,12 +46,8 @@ class Doubts(NamedTuple):
 def plain_ground(shape: ByBlock, level: ByBlock, observed: ByBlock, judged: ByBlock) -> ByBlock:
     """How surely a block is part of a plain ground that fills much of its frame and carries the mark well."""
     smooth = interpolate(shape, *_SMOOTH) * judged
-
-    def mean(values: ByBlock, weight: ByBlock) -> Float[Array, "frames 1 1"]:
-        return jnp.sum(values * weight, (1, 2), keepdims=True) / (weight.sum((1, 2), keepdims=True) + 1e-3)
-
-    ground = smooth * interpolate(abs(level - mean(level, smooth)), *_GROUND_TONE)
-    share, kept = mean(ground, judged), mean(observed, ground)
+    ground = smooth * interpolate(abs(level - over_blocks(level, smooth)), *_GROUND_TONE)
+    share, kept = over_blocks(ground, judged), over_blocks(observed, ground)
     return ground * interpolate(share, *_GROUND_SHARE) * interpolate(kept, *_GROUND_KEPT)
 
 

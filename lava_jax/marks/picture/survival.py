@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lava_jax.marks.picture.code import GROUPS, TICK
-from lava_jax.marks.picture.curves import interpolate, over_frames, over_neighbours, shares
+from lava_jax.marks.picture.curves import interpolate, over_blocks, over_frames, over_neighbours, shares
 from lava_jax.marks.picture.levels import Phases, closeness, distance
 from lava_jax.marks.picture.observe import Blocks
 
@@ -54,7 +54,7 @@ class Survival(NamedTuple):
     def evened(self, alike: Float[Array, "frames rows columns"]) -> "Survival":
         """The blocks that are `alike` in a frame share their mean density."""
         weight = alike[..., None]
-        mean = (weight * self.shares).sum((1, 2), keepdims=True) / (weight.sum((1, 2), keepdims=True) + 1e-6)
+        mean = over_blocks(self.shares, weight, 1e-6)
         return self._replace(shares=self.shares + weight * (mean - self.shares))
 
 
@@ -130,14 +130,10 @@ def condition(
 ) -> Float[Array, "frames 5"]:
     """How the mark fared in each frame: overall, how tightly, and in flat, edged and moving blocks."""
     near, tight = closeness(offset).mean(-1), jnp.maximum(1 - distance(offset) / 0.15, 0).mean(-1) * 2 - 0.3
-
-    def mean(values: Array, share: Array | float, prior: Array | float, few: float) -> Array:
-        weight = judged * share
-        return (jnp.sum(values * weight, axis=(1, 2)) + few * prior) / (jnp.sum(weight, axis=(1, 2)) + few)
-
-    overall = mean(near, 1.0, 0.0, 1)
+    overall = over_blocks(near, judged, 1)
     kinds = (features[..., _SHAPE] < -0.1, features[..., _SHAPE] > 0.8, features[..., _MOTION] > 1.4)
-    return jnp.stack([overall, mean(tight, 1.0, 0.0, 1), *(mean(near, k, overall, _FEW) for k in kinds)], -1)
+    by_kind = (over_blocks(near, judged * kind, _FEW, overall) for kind in kinds)
+    return jnp.stack([overall, over_blocks(tight, judged, 1), *by_kind], -1)[:, 0, 0]
 
 
 def predict(

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from lava_jax.marks.sound.clock import Clock
 from lava_jax.marks.sound.pattern import RATE
 from lava_jax.marks.sound.spectrum import STEP
-from lava_jax.marks.sound.tracking import Run
+from lava_jax.marks.sound.tracking import Run, skipped
 
 _JUMP = 0.03 * RATE  # chips; less is a lost packet or a splice by a player, and more is a frame of video
 _SLIP, _LONGEST_SLIP = 8, 0.07 * RATE  # chips
@@ -42,7 +42,7 @@ def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
     foreign = [(run.start, run.stop) for run in sorted({*runs} - {*own})]
     joints, cuts = [0], []
     for before, after in pairwise(own):
-        jump = _jump(before, after)
+        jump = skipped(before, after)
         if abs(jump) <= _SLIP:
             joints.append(max(after.start, joints[-1]))
             continue
@@ -61,23 +61,18 @@ def edits_of(runs: list[Run], support: Support, length: int) -> Edits:
 
 def is_retimed(runs: list[Run], sounding: int, scraps: Callable[[Run, Run], list[Clock]]) -> bool:
     """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
-    slips = sum(_SLIP < abs(_jump(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
+    slips = sum(_SLIP < abs(skipped(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
     if slips >= max(2, _length(runs) * STEP / RATE / 4):
         return True
     # Where the mark is faint, most scraps go unseen, and many slips add up to one jump across a gap.
     drifts = [
-        (a, b) for a, b in pairwise(runs) if _SLIP < abs(_jump(a, b)) < _DRIFT * STEP * (b.start - a.stop)
+        (a, b) for a, b in pairwise(runs) if _SLIP < abs(skipped(a, b)) < _DRIFT * STEP * (b.start - a.stop)
     ]
     # A word replaced by a shorter or longer one leaves such a gap too, but no scraps on the way across it.
     if any(len(scraps(*pair)) >= 2 for pair in drifts):
         return True
     longest = max(take[-1].stop - take[0].start for take in _takes(runs, _SLIP))
     return longest < (2 if drifts else 1) * _SCRAP and _length(runs) < 0.6 * sounding
-
-
-def _jump(before: Run, after: Run) -> float:
-    """Chips skipped between two runs."""
-    return after.clock.chip(after.start * STEP) - before.clock.chip(after.start * STEP)
 
 
 def _length(runs: list[Run]) -> int:
@@ -88,7 +83,7 @@ def _takes(runs: list[Run], jump: float) -> list[list[Run]]:
     """Neighbouring runs with no greater jump between them."""
     takes = [[runs[0]]]
     for before, after in pairwise(runs):
-        if abs(_jump(before, after)) > jump:
+        if abs(skipped(before, after)) > jump:
             takes.append([])
         takes[-1].append(after)
     return takes
@@ -100,7 +95,7 @@ def _own_takes(takes: list[list[Run]]) -> list[list[Run]]:
     for take in takes:
         for back in range(2, min(len(own), 8) + 1):
             pasted = sum(map(_length, own[1 - back :]))
-            resumes = abs(_jump(own[-back][-1], take[0])) <= _JUMP
+            resumes = abs(skipped(own[-back][-1], take[0])) <= _JUMP
             if resumes and pasted < _length(own[-back]) + _length(take):
                 own[-back:] = [own[-back] + take]
                 break

@@ -29,6 +29,11 @@ class Run(NamedTuple):
     clock: Clock
 
 
+def skipped(before: Run, after: Run) -> float:
+    """Chips skipped between two runs."""
+    return after.clock.chip(after.start * STEP) - before.clock.chip(after.start * STEP)
+
+
 @dataclass(frozen=True)
 class Tracker:
     """`signal` is the weighted sound of one mix, and `gain` the seal's amplitude in it."""
@@ -52,8 +57,7 @@ class Tracker:
 
     def scraps(self, before: Run, after: Run) -> list[Clock]:
         """The clocks between those of two runs on which the gap shows the seal, too briefly for a run."""
-        joint = after.start * STEP
-        half = (after.clock.chip(joint) - before.clock.chip(joint)) / 2
+        joint, half = after.start * STEP, skipped(before, after) / 2
         seal, middle = self.patterns.seal(self.word), before.clock.shifted(half)
         sought = (
             search.seek(seal, self.signal, middle, start * STEP, _GLIMPSE * STEP, round(abs(half)))

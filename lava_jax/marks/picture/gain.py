@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lava_jax.marks.picture.blocks import Blocks, interpolate, shares
+from lava_jax.marks.picture.blocks import Blocks, ByBlock, interpolate, shares
 from lava_jax.marks.picture.format import CARRIERS, STEP, PicturePattern
 
 # A step of 2% moves a usual carrier by a twentieth of its lattice's.
@@ -49,6 +49,11 @@ def correlation(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 1 - distance(offset) ** 2 * (24 - 32 * distance(offset))
 
 
+def edgedness(blocks: Blocks, gain: float) -> ByBlock:
+    """In a flat block a weak mark looks like a lower gain. Edges tell the true one, however few they are."""
+    return jnp.clip((blocks.shape / (STEP * gain) - 0.8) / 0.75, 0, 1)
+
+
 def phases(
     blocks: Blocks,
     pattern: PicturePattern,
@@ -62,8 +67,7 @@ def phases(
     steps = (values / (STEP * gain)).reshape(frames, -1)
     shift = dither[..., :CARRIERS].reshape(frames, -1)
     level = jnp.repeat(blocks.level.reshape(frames, -1), CARRIERS, axis=1)
-    # In a flat block a weak mark looks like a lower gain. Edges tell the true one, however few they are.
-    edged = jnp.clip((blocks.shape / (STEP * gain) - 0.8) / 0.75, 0, 1)
+    edged = edgedness(blocks, gain)
     weights = jnp.stack([edged, jnp.maximum(edged, 0.02)]) * (1 - blocks.barred) * real[:, None, None]
     edge_weight, _ = weights = jnp.repeat(weights.reshape(2, frames, -1), CARRIERS, axis=2)
 

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from lava_jax.marks.picture.blocks import Blocks
 from lava_jax.marks.picture.format import CARRIERS, ORDERS, SAMPLES, STEP, Grid, PicturePattern, basis
-from lava_jax.marks.picture.gain import correlation
+from lava_jax.marks.picture.gain import correlation, edgedness
 
 _ANGLES = np.sqrt(np.linspace(0, 0.8, 21))  # radians at the corners, for the cos⁴ law; the first is none
 _GAINS = 1.035 ** np.arange(-4, 13, dtype=np.float32)  # of the centre, over that of the picture as a whole
+_FLAT = 0.1  # the weight of a flat block: on a plain ground nothing else tells a vignette
 _SURE = 3.0  # standard deviations by which a vignette must fit better than none
 
 
@@ -22,13 +23,14 @@ def unshaded(
     """The blocks without the likeliest vignette, and whether there was one."""
     some, shades = slice(None, None, 10), _shades(pattern.grid)  # frames of one beat repeat each other
     vectors, dither = pattern.vectors[some, ..., :CARRIERS], pattern.dither[some, ..., :CARRIERS]
-    weight = ((1 - blocks.barred) * (blocks.clipped < 0.3) * real[:, None, None])[some, ..., None]
+    usable = (1 - blocks.barred) * (blocks.clipped < 0.3) * real[:, None, None]
+    weight = (usable * jnp.maximum(edgedness(blocks, gain), _FLAT))[some, ..., None]
 
     def fit(shade: Array) -> Array:
         values = jnp.sum(_divided(blocks.coefficients[some], shade)[..., None] * vectors, -2) / (STEP * gain)
         return jax.lax.map(lambda tried: jnp.sum(weight * correlation(values / tried - dither)), _GAINS).max()
 
-    fits = jax.lax.map(fit, shades) / jnp.sqrt(weight.sum() + 1)
+    fits = jax.lax.map(fit, shades) / jnp.sqrt(jnp.sum(weight**2) + 1)
     found = fits.max() > fits[0] + _SURE
     shade = jnp.asarray(shades)[found * fits.argmax()]
     detail, motion = blocks.detail / shade[..., 0], blocks.motion / shade[..., 0]

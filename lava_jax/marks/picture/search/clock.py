@@ -92,7 +92,8 @@ def synchronise(key: Key, seen: Observations) -> Timing | None:
     decoders = [replace(decoder, speed=speed) for speed in sorted({1.0, decoder.likeliest_speed(moving)})]
     (_, paths), decoder = max(((_follow(each, chunks), each) for each in decoders), key=lambda x: x[0][0])
     paths = heapq.nlargest(_MOST_PATHS, paths, key=lambda path: len(path[0]))
-    paths = paths[:1] + [path for path in paths[1:] if len(path[0]) > 1 or path[0][0].start not in held]
+    # A held frame still matches a running clock for a beat, which can straddle two chunks.
+    paths = paths[:1] + [p for p in paths[1:] if len(p[0]) > 2 or any(c.start not in held for c in p[0])]
     found = sorted((take for path in paths for take in decoder.identify(*path)), key=lambda take: take.start)
     if not (found := found or list(decoder.identify(*paths[0], _LIST))):
         return None

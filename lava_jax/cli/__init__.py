@@ -1,8 +1,10 @@
 """The lava command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
 
 import argparse
+import ctypes
 import importlib
 import os
+import platform
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -24,6 +26,7 @@ COMMANDS = {
     "evaluate": "write the paper's tables",
     "backends": "list the marks and detectors, and what each still needs",
 }
+_M_ARENA_MAX = -8  # from malloc.h
 _EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 partial or unverifiable"
 
 
@@ -41,8 +44,7 @@ def _run(argv: list[str]) -> int:
     if argv and argv[0] in COMMANDS:
         name, *rest = argv
         if "numpy" not in sys.modules:
-            # Its matrices are small, and threads that spin while they wait take the decoder's cores.
-            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            _tune_process(streams=name in ("embed", "detect"))
         command = importlib.import_module(f"{__name__}.{name}")
         about = COMMANDS[name].capitalize() + "."
         parser = _Parser(prog=f"lava {name}", description=about, epilog=_EXITS, allow_abbrev=False)
@@ -60,3 +62,11 @@ def _run(argv: list[str]) -> int:
     parser.parse_args(argv)
     parser.print_help(sys.stderr)
     return console.ERROR
+
+
+def _tune_process(*, streams: bool) -> None:
+    """Only for a process of our own, before NumPy is loaded."""
+    # Its matrices are small, and threads that spin while they wait take the decoder's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if streams and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)  # a heap for each thread holds a fifth more memory

@@ -1,6 +1,7 @@
 """What the command prints, and how it ends."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -94,3 +95,17 @@ def _signals_interrupt() -> Iterator[None]:
                 if signal.getsignal(number) == signal.SIG_DFL:  # nohup's choice stands
                     stack.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Modules are no garbage, yet the collector would walk them again and again, and once more at the end."""
+    if "jax" in sys.modules:  # a host program's memory is its own affair
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

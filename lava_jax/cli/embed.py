@@ -4,7 +4,7 @@ import argparse
 import os
 
 from lava_jax.cli import options
-from lava_jax.cli.console import say
+from lava_jax.cli.console import importing, say
 from lava_jax.errors import LavaError
 from lava_jax.text import file_size, printable
 
@@ -37,9 +37,10 @@ def run(args: argparse.Namespace) -> int:
     key = options.load_key(args)
     if (args.c2pa_cert is None) != (args.c2pa_key is None):
         raise LavaError("signing needs both --c2pa-cert and --c2pa-key")
-    from lava_jax.pipeline.c2pa import Credentials
-    from lava_jax.pipeline.embed import embed
-    from lava_jax.report.wording import limits
+    with importing():
+        from lava_jax.pipeline.c2pa import Credentials
+        from lava_jax.pipeline.embed import embed
+        from lava_jax.report.wording import limits
 
     signer = None if args.c2pa_cert is None else Credentials.load(args.c2pa_cert, args.c2pa_key)
     stamp = embed(

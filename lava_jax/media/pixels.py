@@ -113,6 +113,8 @@ def area_average(
 ) -> Float[np.ndarray, "height width"]:
     """The mean code value under each cell of a `height` × `width` grid that spans the plane."""
     rows, columns = plane.shape
+    if (rows, columns) == (height, width):
+        return plane.astype(np.float32)
     if rows < 2 * height or columns < 2 * width or min(height, width) < 16:
         return box_filter(plane, height, width)
     # Several times faster, but a true area average only when it shrinks, and not to a few cells.

@@ -22,15 +22,15 @@ def unshaded(
 ) -> tuple[Blocks, Bool[Array, ""]]:
     """The blocks without the likeliest vignette, and whether there was one."""
     some, shades = slice(None, None, 10), _shades(pattern.grid)  # frames of one beat repeat each other
-    vectors, dither = pattern.vectors[some, ..., :CARRIERS], pattern.dither[some, ..., :CARRIERS]
+    vectors, dither = pattern.vectors[some, ..., :CARRIERS], pattern.dither[some, ..., :CARRIERS].ravel()
     usable = (1 - blocks.barred) * (blocks.clipped < 0.3) * real[:, None, None]
-    weight = (usable * jnp.maximum(edgedness(blocks, gain), _FLAT))[some, ..., None]
+    weight = (usable * jnp.maximum(edgedness(blocks, gain), _FLAT))[some].repeat(CARRIERS)
 
     def fit(shade: Array) -> Array:
         values = jnp.sum(_divided(blocks.coefficients[some], shade)[..., None] * vectors, -2) / (STEP * gain)
-        return jax.lax.map(lambda tried: jnp.sum(weight * correlation(values / tried - dither)), _GAINS).max()
+        return jnp.max(correlation(values.ravel() / _GAINS[:, None] - dither) @ weight)
 
-    fits = jax.lax.map(fit, shades) / jnp.sqrt(jnp.sum(weight**2) + 1)
+    fits = jax.lax.map(fit, shades) / jnp.sqrt(weight @ weight / CARRIERS + 1)
     found = fits.max() > fits[0] + _SURE
     shade = jnp.asarray(shades)[found * fits.argmax()]
     detail, motion = blocks.detail / shade[..., 0], blocks.motion / shade[..., 0]

@@ -1,7 +1,8 @@
 """Where the marked picture lies in a frame that was cropped, padded, mirrored, squeezed or turned."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -48,9 +49,13 @@ class View:
         """What was cropped away is black."""
         if self == View(self.grid):
             return frame.luma(*self.grid.canvas)
-        level = turned(still(frame, track), self.angle)
-        down, across = self.means(*level.shape)
-        return down @ level @ across.T
+        if self.angle:
+            level = turned(still(frame, track), self.angle)
+        else:  # the pixels need not be square, and a whole factor is quick
+            factor = max(1, min(track.height, track.width) // _DETAIL)
+            level = frame.luma(track.height // factor, track.width // factor)
+        down, across = _sparse_means(self, *level.shape)
+        return (across @ (down @ level).T).T
 
     def means(self, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """From the rows and from the columns of a still to those of the canvas."""
@@ -88,6 +93,13 @@ class View:
             "padded": min(abs(width), height) < 0.998,
         }
         return [change for change, holds in made.items() if holds]
+
+
+@lru_cache(2)
+def _sparse_means(view: View, height: int, width: int) -> list[Any]:
+    from scipy import sparse  # slow to import, and most files are seen plainly
+
+    return [sparse.csr_array(each) for each in view.means(height, width)]
 
 
 def still(frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:

@@ -8,6 +8,8 @@ from lava_jax.channels import transmit
 from lava_jax.forgery.synth import slide, synthetic_clip
 from lava_jax.media import open_media
 from lava_jax.records.picture import compare, copy, footage, warp
+from lava_jax.records.picture.clock import follow
+from lava_jax.records.picture.likeness import Likeness
 
 FPS, CODEC = 25, "h264fast26"
 
@@ -67,6 +69,16 @@ def test_a_small_short_change_is_found_apart_from_a_caption(clip, read):
     drawn = [reading.overlays.maps[20] > 127, (reading.maps[20] > 127) & (reading.overlays.maps[20] <= 127)]
     centres = [np.array(ndimage.center_of_mass(each)) / (rows, columns) * (216, 384) for each in drawn]
     np.testing.assert_allclose(centres, [(194, 190), (90, 190)], atol=14)
+
+
+def test_a_caption_that_comes_and_goes_does_not_move_the_clock(clip, tmp_path):
+    quiet = replace(clip, frames=np.rint(0.85 * clip.frames[0] + 0.15 * clip.frames).astype(np.uint8))
+    frames = quiet.frames.copy()
+    frames[np.r_[5:25, 32:50], 170:205, 60:320] //= 3
+    was = footage.Footage.of_copy(copied(quiet, tmp_path))
+    seen = footage.Footage.like(was, transmit(replace(clip, frames=frames), CODEC).clip.picture_track())
+    clock = follow(Likeness.under(warp.IDENTITY, seen, was, exact=True), 0.0)
+    assert clock.kinship > 0.6 and abs(clock.shown - np.arange(50)).max() < 0.1 * FPS  # or it is a cut
 
 
 def test_a_cut_is_reported_where_it_is(clip, read):

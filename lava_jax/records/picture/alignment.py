@@ -114,13 +114,23 @@ class Alignment:
 def align(seen: Footage, was: Footage, marked: np.ndarray | None = None) -> Alignment | None:
     """None if nothing fits. `marked` is a guess at each received frame's time in the original."""
     marked = marked if marked is not None and len(marked) == len(seen) and np.isfinite(marked).all() else None
-    probes = _probes(seen)
-    warp, fit = _located(seen, was, probes, marked)
-    ours, theirs = (warps.texture(each.thumbnails[spread(len(each), 32)]).std() for each in (seen, was))
-    if is_guess := fit < _RELATED:
-        if theirs > _PLAIN[1]:
-            return None
-        warp = IDENTITY  # a plain picture fixes no warp
+    warp, fit = _located(seen, was, _probes(seen), marked)
+    found = _aligned(seen, was, marked, warp, fit) if fit >= _RELATED else None
+    if _is_kin(found) or _texture(was) > _PLAIN[1]:
+        return found
+    # A plain picture fixes no warp, and an overlay can suggest a wrong one.
+    unwarped = _aligned(seen, was, marked, IDENTITY, 0.0)
+    return unwarped if _is_kin(unwarped) else found or unwarped
+
+
+def _is_kin(found: Alignment | None) -> bool:
+    return bool(found and found.clock.kinship >= _RELATED)
+
+
+def _aligned(
+    seen: Footage, was: Footage, marked: np.ndarray | None, warp: Warp, fit: float
+) -> Alignment | None:
+    probes, is_guess = _probes(seen), fit < _RELATED
     offset = float(was.times[0] if marked is None else np.median(marked - seen.times) + seen.times[0])
     rough = follow(Likeness.under(warp, seen, was), offset)
     warp, fit = (warp, fit) if is_guess else _exact(warp, seen, was, probes, rough.shown[probes])
@@ -134,7 +144,7 @@ def align(seen: Footage, was: Footage, marked: np.ndarray | None = None) -> Alig
         again, better = _exact(warp, seen, was, probes, clock.shown[probes])
         is_better = 1 - better < (0.8 if len(clock.cuts) > len(rough.cuts) else 1.1) * (1 - fit)
         warp, clock = (again, clock) if is_better else (warp, rough)
-    is_doubtful = is_guess and ours > _PLAIN[0] and marked is None
+    is_doubtful = is_guess and _texture(seen) > _PLAIN[0] and marked is None
     if (is_doubtful or (warp is not IDENTITY and clock.cuts)) and clock.kinship < _RELATED:
         return None  # a wrong alignment explains this as well as an edit does
     found = Alignment(seen, was, warp, clock)
@@ -144,6 +154,10 @@ def align(seen: Footage, was: Footage, marked: np.ndarray | None = None) -> Alig
 def halved(images: np.ndarray) -> np.ndarray:
     rows = images[..., ::2, :] + images[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+
+def _texture(footage: Footage) -> float:
+    return float(warps.texture(footage.thumbnails[spread(len(footage), 32)]).std())
 
 
 def _probes(footage: Footage) -> Numbers:

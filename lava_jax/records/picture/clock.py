@@ -62,8 +62,8 @@ def follow(likeness: Likeness, offset: float) -> Clock:
     times, every = received.times - received.times[0], np.arange(len(received))
     step = min(original.period, _JITTER)
     probes = spread(len(received), int(np.clip(_DISTANCES // len(original), 32, 400)))
-    nearest = likeness(probes, np.arange(len(original))).argmin(1)
-    likeness = likeness.tuned(probes, nearest)
+    for refined in (Likeness.uncovered, Likeness.tuned):
+        likeness = refined(likeness, probes, likeness(probes, np.arange(len(original))).argmin(1))
     excess = likeness(probes, np.arange(len(original)))
     excess = (excess - excess.min(1, keepdims=True)).clip(max=_ALIKE + _WORST)
     since, lively = _repeats(likeness), _lively(likeness)

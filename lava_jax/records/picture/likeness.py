@@ -14,6 +14,7 @@ Numbers = Int[np.ndarray, "_frames"]
 _POINTS = 640
 _NOISE = 0.25  # grey levels of a thumbnail, below which a difference says nothing
 _UNRELATED = 0.6  # the distance beyond which one frame is no nearer than another
+_ROUNDS, _COVERED = 10, 0.04  # of the points in each: the strongest first, since they leak into the others
 _AT_ONCE = 2048  # frames
 
 
@@ -78,8 +79,7 @@ class Likeness:
 
     def described(self, side: int, frames: Numbers) -> tuple[np.ndarray, np.ndarray]:
         """The descriptions of the received (0) or original (1) frames, and the noise in each."""
-        thumbnails = self.footage[side].thumbnails[frames].reshape(len(frames), -1).astype(np.float32)
-        detail = thumbnails @ self.readers[side] @ self.detail
+        detail = self._details(side, frames)
         power = np.square(detail).mean(1, keepdims=True) + 1
         return (detail / np.sqrt(power) - (0 if side else self.bias)) * self.weight, _NOISE**2 / power
 
@@ -108,6 +108,23 @@ class Likeness:
         seen, was = (each - each.mean(0) for each, _ in map(self.described, (0, 1), (frames, originals)))
         return float(np.vdot(seen, was) / (np.linalg.norm(seen) * np.linalg.norm(was) + 1e-6))
 
+    def uncovered(self, frames: Numbers, originals: Numbers) -> Self:
+        """Blind to the points at which these pairs differ more than another moment would, as under captions.
+
+        Low weights would not do: a caption leaks into every point's detail, and sets the frame's power.
+        """
+        apart, detail = self._details(0, frames) - self._details(1, originals), self.detail
+        motion = self._details(1, np.array([*self.footage[1].kept])).var(0)
+        for _ in range(_ROUNDS):
+            power = np.square(apart).mean(0)
+            excess = power / (4 * motion + 9 * np.median(power) + _NOISE**2)
+            covered = excess > max(1, np.quantile(excess, 1 - _COVERED))
+            if not covered.any():
+                break
+            ways = np.linalg.qr(detail[covered].T)[0]
+            apart, detail = (each - each @ ways @ ways.T for each in (apart, detail))
+        return replace(self, detail=detail)
+
     def tuned(self, frames: Numbers, originals: Numbers) -> Self:
         """With the bias and the weights of these matching pairs."""
         (seen, noise), (was, _) = self.described(0, frames), self.described(1, originals)
@@ -119,6 +136,10 @@ class Likeness:
         usual = np.median(scatter) + np.median(noise)
         weight = (0.1 + motion / (motion + 4 * usual)) / (scatter + 10 * usual)
         return replace(self, bias=bias, weight=np.sqrt(weight / weight.mean()))
+
+    def _details(self, side: int, frames: Numbers) -> Float[np.ndarray, "frames points"]:
+        thumbnails = self.footage[side].thumbnails[frames].reshape(len(frames), -1).astype(np.float32)
+        return thumbnails @ self.readers[side] @ self.detail
 
     def _tangents(self, frames: Numbers) -> Float[np.ndarray, "frames ways points"]:
         """Orthonormal ways in which each received frame's description changes with the warp."""

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lava_jax.errors import LavaError
+from lava_jax.marks import load_marks
 from lava_jax.marks.interface import FILE_ID_BITS, Hint, Reading, Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.sound import stream
@@ -67,7 +68,7 @@ class BuiltinSound:
     """The same model over whole tracks, in flat memory, with the search for the mark's clock."""
 
     key: Key
-    model: SoundModel = field(default_factory=SoundModel.new, repr=False, compare=False)
+    model: SoundModel = field(default_factory=lambda: load_marks()[1], repr=False, compare=False)
 
     def embed(
         self, track: SoundTrack, stamp: Stamp, strength: float = 1.0

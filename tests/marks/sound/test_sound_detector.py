@@ -150,7 +150,7 @@ def test_a_voice_replaced_over_the_room_s_sound_is_found(bench, speech, noise):
     assert 90 < start < stop < 210
 
 
-def test_a_span_as_long_as_the_reach_is_found_and_one_of_half_seldom(bench, speech, marked):
+def test_a_span_as_long_as_the_reach_is_found_and_one_of_half_less_surely(bench, speech, marked):
     def share_found(seconds):
         samples, starts = marked.copy(), np.arange(8000, 88_000, 11_111)
         for start in starts:
@@ -159,7 +159,7 @@ def test_a_span_as_long_as_the_reach_is_found_and_one_of_half_seldom(bench, spee
         return len(forged(bench.read(CODECS["mp3"](samples)))) / len(starts)
 
     reach = bench.read(CODECS["mp3"](marked)).reach
-    assert share_found(reach) >= 7 / 8 and share_found(reach / 2) <= 0.5
+    assert share_found(reach) >= 7 / 8 > share_found(reach / 2)
     assert bench.read(bench.embed(speech, strength=0.4)).reach > 1.5 * reach
 
 

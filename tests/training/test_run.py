@@ -63,7 +63,9 @@ def test_the_fusion_trains_every_stage(tmp_path):
     train("learned_fusion", tmp_path, overrides=["smoke=true"])
     for before, after in zip(DefaultFusion.new(), load_fusion(tmp_path), strict=True):
         assert not np.array_equal(*(ravel_pytree(getattr(x, "network", x))[0] for x in (before, after)))
-    assert load_fusion(tmp_path).costs[:2] == load_fusion().costs[:2], "the marks' costs must stay fixed"
+    assert load_fusion(tmp_path).costs[:2] == DefaultFusion.new().costs[:2], (
+        "the marks' costs must stay fixed"
+    )
     loss = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True)["loss"]
     assert loss[-5:].mean() < loss[:5].mean()
 

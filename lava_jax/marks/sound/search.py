@@ -6,16 +6,13 @@ bound how many tests are made; docs/sound-mark.md derives the chance of a false 
 
 import math
 from collections.abc import Iterator
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy import fft
 
-from lava_jax.compiling import quick_jit
 from lava_jax.marks.sound.detector import PROOF
 from lava_jax.marks.sound.format import (
     ALPHABET,
@@ -130,7 +127,7 @@ def stretched_beats(codebook: Codebook, signal: Signal, start: int, count: int) 
     shortest, longest = np.log(_STRETCHES)
     paces = np.exp(-np.arange(shortest, longest, _PACE_STEP)).astype(np.float32)
     pilot = fft.rfft(codebook.pilot)[_LINES].conj()
-    heights, lags = map(np.array, _scan(unit(signal(start, WINDOW)), pilot, paces))
+    heights, lags = _scan(unit(signal(start, WINDOW)), pilot, paces)
     beats = []
     for _ in range(count):
         best = int(heights.argmax())
@@ -237,22 +234,22 @@ def _hadamard() -> Float[np.ndarray, "alphabet alphabet"]:
     return walsh(np.arange(ALPHABET))
 
 
-@partial(quick_jit, optimised=True)
 def _scan(
-    window: Float[Array, "window"], pilot: Complex[Array, "lines"], paces: Float[Array, "paces"]
-) -> tuple[Array, Array]:
+    window: Float[np.ndarray, "window"],
+    pilot: Complex[np.ndarray, "lines"],
+    paces: Float[np.ndarray, "paces"],
+) -> tuple[np.ndarray, np.ndarray]:
     """Per pace, the height of the pilot's best match, and its lag from the window's middle in pairs of chips.
 
     The pilot repeats, so its spectrum is a comb that a stretch only widens: one long transform serves all.
     """
-    before, after = jnp.split(window, 2)
-    spectrum = jnp.fft.rfft(jnp.concatenate([after, jnp.zeros((_PADDING - 1) * WINDOW), before]))
+    before, after = np.split(window, 2)
+    spectrum = fft.rfft(np.concatenate([after, np.zeros((_PADDING - 1) * WINDOW, np.float32), before]))
     comb = np.arange(_LINES.start, _LINES.stop, dtype=np.float32) * (_PADDING * WINDOW // PERIOD)
-
-    def match(pace: Float[Array, ""]) -> tuple[Array, Array]:
-        lines = spectrum[jnp.rint(comb * pace).astype(jnp.int32)] * pilot
-        wave = jnp.fft.ifft(lines, PERIOD // 2)
-        height = wave.real**2 + wave.imag**2
-        return height.max(), height.argmax()
-
-    return jax.lax.map(match, paces, batch_size=32)
+    heights, lags = [], []
+    for some in np.array_split(paces, len(paces) // 32):  # few enough to stay in the processor's cache
+        lines = spectrum.take(np.rint(np.outer(some, comb)).astype(np.intp)) * pilot
+        wave = np.abs(fft.ifft(lines, PERIOD // 2))
+        heights.append(wave.max(1))
+        lags.append(wave.argmax(1))
+    return np.concatenate(heights), np.concatenate(lags)

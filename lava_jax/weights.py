@@ -1,5 +1,6 @@
 """Trained weights on disk: a pytree's arrays by name in an .npz, with a version and no code."""
 
+import threading
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,6 +15,8 @@ from lava_jax.files import PathLike, as_path, failing_as, local_copy, written_wh
 FORMAT = 1
 LARGEST_FILE = 1 << 28
 _DAMAGE = ValueError, TypeError, KeyError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error
+# NumPy reads each header with `ast`, which in Python 3.11 can fail in two threads at once (gh-106905).
+_PARSING = threading.Lock()
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +45,7 @@ def read_weights(path: Path, what: str) -> tuple[str, dict[str, np.ndarray]]:
             with zipfile.ZipFile(copy) as archive:
                 if sum(member.file_size for member in archive.infolist()) > LARGEST_FILE:
                     raise ValueError("too large")
-            with np.load(copy, allow_pickle=False) as file:
+            with _PARSING, np.load(copy, allow_pickle=False) as file:
                 if (version := int(file["format"])) > FORMAT:
                     raise LavaError(f"{path} has format {version}; upgrade lava-jax to read it")
                 kind = str(file["kind"])

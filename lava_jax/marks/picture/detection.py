@@ -14,7 +14,7 @@ from lava_jax.marks.picture import fades, overlays
 from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.patches import MAP_SCALE, as_map
 from lava_jax.marks.picture.reach import at_stake, reach
-from lava_jax.marks.picture.search import Sighting, look, look_again
+from lava_jax.marks.picture.search import Sighting, look, look_again, look_closer
 from lava_jax.marks.picture.search.clock import Timing
 from lava_jax.marks.picture.window import CLEAR, Inspection, Window, spans
 from lava_jax.media import PictureTrack
@@ -28,14 +28,20 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
     plain = look(key, track)
     reading = examine(detector, key, plain)
     # A slight crop leaves the middle readable, so a faint or suspect mark may be a matter of geometry.
-    if reading.log_ratio is not None and plain.timing and plain.timing.fit > FAINT:
-        total = np.nancumsum(np.append(0, reading.log_ratio))
-        if np.max(total - np.minimum.accumulate(total)) < _SUSPECT:
-            return reading
+    if reading.found and plain.timing and plain.timing.fit > FAINT and not _is_suspect(reading):
+        return reading
     if not (again := look_again(key, track, plain)):
         return reading
-    reading, changes = examine(detector, key, again), " and ".join(again.view.changes())
+    reading = examine(detector, key, again)
+    if _is_suspect(reading) and (closer := look_closer(key, track, again)):
+        again, reading = closer, examine(detector, key, closer)
+    changes = " and ".join(again.view.changes())
     return replace(reading, notes=(f"The picture was {changes or 'reshaped'} after marking.", *reading.notes))
+
+
+def _is_suspect(reading: Reading) -> bool:
+    total = np.nancumsum(np.append(0, () if reading.log_ratio is None else reading.log_ratio))
+    return bool(np.max(total - np.minimum.accumulate(total)) >= _SUSPECT)
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:

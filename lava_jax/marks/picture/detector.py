@@ -21,6 +21,9 @@ _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier 
 # The least share of the widest bumps. An embedder may stop a third of a step short, and under some keys
 # does so in a whole patch. That is too rare for training to see, and would accuse a pristine file.
 _WIDE = np.array([0, 0, 0, 0.075, 0.075], np.float32)
+_SHADED = (
+    2.0  # times `inexact`, on top: under a vignette, a block's level no longer tells its place on a curve
+)
 _CERTAIN = 40.0  # nats; more in one frame would change no verdict
 
 
@@ -215,7 +218,8 @@ class PictureDetector(NamedTuple):
         expected, trust = counted * here.expected, counted * here.trust * weight[:, None, None]
         carriers = np.array([CARRIERS, 1], np.float32)[:, None, None, None]
         stakes = trust * expected * carriers
-        discount = (here.discount + jnp.exp(self.inexact) * seen.content[..., INEXACT]) * stakes
+        undone = seen.content[..., INEXACT] + _SHADED * seen.shaded
+        discount = (here.discount + jnp.exp(self.inexact) * undone) * stakes
         blocks = trust * _by_hypothesis(surprise) - discount
         divergence = trust * CARRIERS * here.divergence - discount[0]
         log_ratio, belief = self.patches(blocks, stakes, whole, seen.pace, detach)

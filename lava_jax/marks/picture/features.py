@@ -34,6 +34,7 @@ class Features(NamedTuple):
     pace: The frame's share of 40 ms of the file as marked, so that repeats count once.
     stir: The log of the frame's rms change since the one before, in grey levels.
     graded: Whether brightness or contrast changed after marking.
+    shaded: Whether a vignette was undone.
     """
 
     content: Float[Array, "frames rows columns content"]
@@ -45,6 +46,7 @@ class Features(NamedTuple):
     pace: Float[Array, "frames"]
     stir: Float[Array, "frames"]
     graded: Bool[Array, ""]
+    shaded: Bool[Array, ""]
 
 
 def describe(
@@ -81,7 +83,9 @@ def describe(
     gaps = abs(jnp.diff(pattern.times, prepend=pattern.times[1:2].sum() if len(real) > 1 else 1.0))
     pace = jnp.minimum(gaps / 0.04, 1) * real
     stir = jnp.log(jnp.mean(blocks.motion**2, (1, 2))) / 2
-    return Features(content, condition, found.offset, leads, judged, readable, pace, stir, found.graded)
+    return Features(
+        content, condition, found.offset, leads, judged, readable, pace, stir, found.graded, shaded
+    )
 
 
 def _content(

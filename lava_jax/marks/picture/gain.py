@@ -18,6 +18,7 @@ _FRAME_GAINS = 1.02 ** np.arange(-56, 76, dtype=np.float32)
 _TONE_GAINS = 1.006 ** np.arange(-48, 49, dtype=np.float32)
 _TONES = np.array([0, 24, 56, 96, 144, 200, 255], np.float32)
 _SURE = 4.0  # standard deviations by which a frame or a tone must prefer a gain of its own
+_LIKELY = 2.5
 _REPEATS = 9  # frames for which a still block says the same thing
 _LEVEL_SHIFTS = np.arange(-2, 2.1, 0.5, dtype=np.float32)  # what a careless colour conversion adds
 _UNMOVED = 0.68  # pilots keep nearly all of the carriers' correlation, or after grading under a half
@@ -80,9 +81,10 @@ def phases(
         x / jnp.sqrt(jnp.sum(w**2, 1) / 2 + 1e-6) for x, w in zip((on_edges, fit), weights, strict=True)
     )
     sure = together.max() > _SURE
-    by_frames, own = _preferred(
-        _FRAME_GAINS, on_edges, jnp.where(sure, together.argmax(), _best_for_all(fit))
-    )
+    # A weak mark on flat ground can only look too low, so edges need less to argue for a higher gain.
+    edges, overall = together.argmax(), _best_for_all(fit)
+    by_edges = sure | (together.max() > _LIKELY) & (edges > overall)
+    by_frames, own = _preferred(_FRAME_GAINS, on_edges, jnp.where(by_edges, edges, overall))
     steps /= by_frames[:, None]
 
     some = slice(None, None, 6)  # neighbouring frames repeat each other

@@ -18,8 +18,8 @@ from lava_jax.marks.picture.window import FRAMES, Inspection, Window
 
 _MARGIN = 0.3  # of the frame's height, as for a broadcaster's lower third
 _SIDE = 0.2  # of its width; at the top a place must reach this near a side, since faces are in the middle
-_LINE = 8, 5  # blocks: the least width and the most height of a line of text elsewhere
-_SLENDER = 2.5  # its least width over its height, so that a still face is no line
+_LINE = 10, 5  # blocks: the least width and the most height of a line of text elsewhere
+_SLENDER = 3  # its least width over its height, so that a still face is no line
 _SPACE = 5  # blocks; pieces of a row that lie closer are one line
 _SHARP = 10.0  # grey levels of detail, in its sharpest block
 _STEADY = 0.45  # rms motion over rms detail; a picture that moves by half a sample has more

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture.format import GROUPS, TICK, Grid, dither_book
+from lava_jax.marks.picture.format import GROUPS, TICK, Grid, dither_book, pattern_at
 from lava_jax.marks.picture.search import geometry
 from lava_jax.marks.picture.search.clock import Timing, synchronise
 from lava_jax.marks.picture.search.observations import Observations
@@ -57,3 +57,16 @@ def look_again(key: Key, track: PictureTrack, plain: Sighting) -> Sighting | Non
     # A few stills can favour a wrong view by chance, so the whole track decides.
     better = again.timing and (not plain.timing or again.timing.fit > 1.02 * plain.timing.fit)
     return again if better else None
+
+
+def look_closer(key: Key, track: PictureTrack, again: Sighting) -> Sighting | None:
+    """Through a more exact view, if there is one. A thirtieth of a block can accuse a sharp edge."""
+    view, seen, timing, stills = again
+    assert timing
+    times = timing.marked_times[np.searchsorted(seen.times, list(stills))]
+    dithers = pattern_at(key, view.grid, timing.stamp, times).dither[..., 0]
+    exact = geometry.refined(
+        key, np.stack(list(stills.values()), dtype=np.float32), view, timing.gain, dithers
+    )
+    closer = look(key, track, exact)
+    return closer if closer.timing and closer.timing.fit > timing.fit else None

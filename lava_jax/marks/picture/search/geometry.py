@@ -19,14 +19,14 @@ from lava_jax.marks.picture.format import (
     basis,
     dither_book,
 )
-from lava_jax.marks.picture.search.correlate import GAINS, HIDDEN, Correlator
+from lava_jax.marks.picture.search.correlate import GAINS, HIDDEN, Correlator, Values
 from lava_jax.marks.picture.search.view import Still, View, turned
 
 _ASPECTS = (16 / 9, 4 / 3, 1.0, 9 / 16)
 _WIDEST = 44  # blocks, as in a cinema's 2.4:1
 _ZOOMS = 1.016 ** np.arange(1, 28)  # half a step moves an edge by about a sample of the canvas
 _ANGLES = (1, 2, 3, 4, 5, -1, -2, -3, -4, -5)  # degrees; the ascent finds those between
-_COARSE = 12 * SHORT_SIDE  # pixels on the short side that the guesses need
+_COARSE = 16 * SHORT_SIDE  # pixels on the short side that the guesses need
 _DOUBTS = (0.12, 0.06, 0.06, 0.03, 0.012)  # blocks by which the view may still be out, in each round
 _EXACT = 0.02  # blocks; an edge or a corner that has moved less has not moved
 _PROMISING = 5.3  # standard deviations; without a mark, the best of all guesses reaches about 5
@@ -66,12 +66,10 @@ class _Stills:
         score, gain, states = self.correlator(view.grid).best_clock(values, self.times, gains)
         return Match(score, view, gain, states)
 
-    def ascended(self, match: Match, doubt: float) -> Match:
+    def ascended(self, view: View, gain: float, dithers: Values, doubt: float) -> tuple[View, float]:
         """One round. The carriers are taken as linear in the view, which holds for a small step."""
         from scipy.optimize import minimize  # slow to import, and most files need no search
 
-        view, gain = match.view, match.gain
-        dithers = self.correlator(view.grid).clock_dithers(match.states)
         used = ~np.isnan(dithers) & (view.visible(self.width / self.height) > 0)
         steps, *beside = (
             self.values(_moved(view, 0.03 * way))[used] / (STEP * gain) for way in np.eye(6, 5, -1)
@@ -87,7 +85,7 @@ class _Stills:
             ) @ slopes
 
         *move, log_gain = minimize(misfit, np.zeros(6), jac=True, tol=1e-2).x * doubt
-        return self.match(_moved(view, np.array(move)), np.array([gain * np.exp(log_gain / 2)], np.float32))
+        return _moved(view, np.array(move)), gain * np.exp(log_gain / 2)
 
 
 def search(
@@ -111,7 +109,7 @@ def search(
 
     usual = [plain, *_zoomed(aspect, _ZOOMS[: 8 if gain else None])]
     if not gain:
-        usual = [each for view in (*usual, *_reshaped(small, aspect)) for each in (view, view.mirrored())]
+        usual = [each for view in (*usual, *_reshaped(stills, aspect)) for each in (view, view.mirrored())]
     matches = [coarse.match(view, gains) for view in usual]
     if not gain and max(match.score for match in matches) < _SURE:
         matches += [coarse.match(view, gains[-1:]) for view in _reframed(aspect, stored)]
@@ -119,9 +117,20 @@ def search(
     if best.score < _PROMISING:
         return None
     for doubt in _DOUBTS:
-        best = (coarse if doubt > _DOUBTS[-2] else fine).ascended(best, doubt)
+        seen = coarse if doubt > _DOUBTS[-2] else fine
+        dithers = seen.correlator(best.view.grid).clock_dithers(best.states)
+        view, found = seen.ascended(best.view, best.gain, dithers, doubt)
+        best = seen.match(view, np.array([found], np.float32))
     view = _rounded(best.view)
     return view if view != plain and best.score > _BETTER * fine.match(plain, gains).score else None
+
+
+def refined(key: Key, stills: Still, view: View, gain: float, dithers: Values) -> View:
+    """Once the payload is known, so are the `dithers` of all static carriers: thrice the clock's."""
+    seen = _Stills(key, stills, np.zeros(len(stills)))
+    for doubt in _DOUBTS[1:]:
+        view, gain = seen.ascended(view, gain, dithers, doubt)
+    return _rounded(view)
 
 
 def _reshaped(stills: Still, aspect: float) -> Iterator[View]:

@@ -104,6 +104,7 @@ def measure(folder: Path, source: Path | None, seconds: float, turns: int) -> li
     encode = run(*FFMPEG, "-i", plain, "-crf", 23, "-preset", "medium", other)
     start, decoding = typical(sys.executable, "-c", "import jax").seconds, decode(clip)
     short, minute = (typical(*LAVA, "detect", path, *key) for path in (clip, long))
+    many = run(*LAVA, "detect", *[clip] * MANY, *key)
     races = [
         (f"`detect`, {seconds:g} s of 1080p, against its decoding", minute, decode(long), 1.3),
         ("`detect`, 10 s of 720p, against start and decoding", short, start + decoding, 1.5),
@@ -114,12 +115,7 @@ def measure(folder: Path, source: Path | None, seconds: float, turns: int) -> li
             1.3,
         ),
         ("Cropped by a seventh, likewise", typical(*LAVA, "detect", cropped, *key), short.seconds, 1.3),
-        (
-            f"{MANY} in one call, against their decoding",
-            run(*LAVA, "detect", *[clip] * MANY, *key),
-            MANY * decoding,
-            1.5,
-        ),
+        (f"{MANY} in one call, against their decoding", many, MANY * decoding, 1.5),
         ("`embed --crf 23 --preset medium`, against ffmpeg", embed, encode.seconds, 1.4),
     ]
     rows = [
@@ -131,7 +127,7 @@ def measure(folder: Path, source: Path | None, seconds: float, turns: int) -> li
         Row("The first `detect`, with an empty cache", "", first.seconds, 10, " s"),
         Row(
             "Peak memory of `detect`, 1080p",
-            f"{short.mebibytes:.0f} for the clip",
+            f"{short.mebibytes:.0f} for the clip, {many.mebibytes:.0f} for {MANY}",
             minute.mebibytes,
             700,
             " MiB",

@@ -11,7 +11,7 @@ from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import BuiltinPicture, window
 from lava_jax.marks.picture import format as code
-from lava_jax.marks.picture.search import correlate
+from lava_jax.marks.picture.search import correlate, look, look_closer
 from lava_jax.marks.picture.search.view import View
 from lava_jax.media import Frame, read_clip
 from lava_jax.scores.timeline import timeline
@@ -65,6 +65,7 @@ def pasted(marked, donor, span=SPAN, region=np.s_[:, :]):
         "scale1.5+fps30",
         "graded1.5",
         "vignette0.55",
+        "graded2+vignette+h264fast23",
         "fade0.6",
         "bars",
         "whitebars",
@@ -312,3 +313,12 @@ def test_a_small_logo_on_a_flat_card_accuses_nobody(key, read, source, width, ch
     card[:, 180:196, 200 : 200 + width][:, logo] = 255
     reading = read(mark(key, replace(source, frames=card)), channel)
     assert (reading.stamp, flagged(reading)) == (STAMP, [])
+
+
+def test_a_closer_look_sets_a_crops_edges_exactly(key, source, marked):
+    track = replace(source, frames=marked[:, :, 48:144]).picture_track()
+    block = 2 / 24
+    nearly = look(key, track, View(code.Grid(18, 24), (-0.5 + 0.07 * block, 1.5 - 0.05 * block, 0, 1)))
+    np.testing.assert_allclose(
+        look_closer(key, track, nearly).view.edges, (-0.5, 1.5, 0, 1), atol=0.02 * block
+    )

@@ -1,6 +1,6 @@
 """What the picture's mark costs in bits: the size at one quality, marked over unmarked. Prints Markdown.
 
-    python benchmarks/bits.py MEDIA [--marks RUN]
+    python benchmarks/bits.py MEDIA [--strength 0.7] [--marks RUN]
 
 The start of each video is marked under a key of its own, and both copies are encoded by x264.
 """
@@ -28,6 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("media", type=Path)
     parser.add_argument("--marks", help="a run of `lava train marks` (default: the shipped weights)")
+    parser.add_argument("--strength", type=float, default=1)
     parser.add_argument("--crf", type=float, default=23)
     parser.add_argument("--seconds", type=float, default=2)
     parser.add_argument("--short-side", type=int, default=720)
@@ -37,7 +38,8 @@ def main() -> None:
     for path in sorted(args.media.iterdir()):
         clip = read_clip(path, short_side=args.short_side, seconds=args.seconds)
         clip = replace(clip, sound=clip.sound[:0])
-        marker = Marker(Key(rng.bytes(32)), f"builtin:{args.marks}" if args.marks else "builtin")
+        visual = f"builtin:{args.marks}" if args.marks else "builtin"
+        marker = Marker(Key(rng.bytes(32)), visual, strength=args.strength)
         plain = kilobits(clip, args.crf)
         ratios.append(kilobits(marker.mark_picture(clip, 0), args.crf) / plain)
         print(f"| {path.stem} | {plain:,.0f} | {ratios[-1]:.2f}× |", flush=True)

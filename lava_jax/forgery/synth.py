@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import PIL.Image
+import PIL.ImageDraw
 from jaxtyping import Float
 from scipy import fft, ndimage, signal
 
@@ -97,6 +99,27 @@ def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
     return to_uint8(frames * (1 - cover) + sky.astype("f4") * cover)
 
 
+def _titled(frames: Frames, rng: np.random.Generator) -> Frames:
+    """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
+    height, width = frames.shape[1:3]
+    size, lines = round(height * rng.uniform(0.03, 0.08)) + 4, rng.integers(2, 6)
+    ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
+    letters = list("abcdefghiklmnoprstuwyABEHMNST    ")
+    text = "\n".join("".join(rng.choice(letters, rng.integers(12, 50))) for _ in range(lines))
+    top = rng.integers(max(1, height - lines * size))
+    ink = PIL.Image.new("L", (width, height))
+    PIL.ImageDraw.Draw(ink).text((0.2 * width * rng.random(), top), text, 255, font_size=size)
+    cover, frames = np.asarray(ink, np.float32)[..., None] / 255, frames.copy()
+    if rng.random() < 0.75:
+        margin = round(size * rng.choice([0.3, 4]))
+        frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
+    rows = cover.any((1, 2))
+    frames[:, rows] = to_uint8(
+        frames[:, rows] * (1 - cover[rows]) + 255 * (ground.mean() < 128) * cover[rows]
+    )
+    return frames
+
+
 # Ways to make a little footage stand for more kinds of it.
 LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "plain": lambda frames, _: frames,
@@ -104,6 +127,7 @@ LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "dark": lambda frames, _: to_uint8(np.float32(1.2) * frames - 70),
     "shaken": _shaken,
     "sky": _with_sky,
+    "titled": _titled,
 }
 
 

@@ -106,7 +106,7 @@ def _titled(frames: Frames, rng: np.random.Generator) -> Frames:
     ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
     letters = list("abcdefghiklmnoprstuwyABEHMNST    ")
     text = "\n".join("".join(rng.choice(letters, rng.integers(12, 50))) for _ in range(lines))
-    top = rng.integers(max(1, height - lines * size))
+    top = int(rng.integers(max(1, height - lines * size)))
     ink = PIL.Image.new("L", (width, height))
     PIL.ImageDraw.Draw(ink).text((0.2 * width * rng.random(), top), text, 255, font_size=size)
     cover, frames = np.asarray(ink, np.float32)[..., None] / 255, frames.copy()

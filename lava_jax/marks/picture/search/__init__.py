@@ -64,7 +64,7 @@ def look_closer(key: Key, track: PictureTrack, again: Sighting) -> Sighting | No
     view, seen, timing, stills = again
     assert timing
     times = timing.marked_times[np.searchsorted(seen.times, list(stills))]
-    dithers = pattern_at(key, view.grid, timing.stamp, times).dither[..., 0]
+    dithers = np.asarray(pattern_at(key, view.grid, timing.stamp, times).dither)[..., 0]
     exact = geometry.refined(
         key, np.stack(list(stills.values()), dtype=np.float32), view, timing.gain, dithers
     )

@@ -154,7 +154,9 @@ def test_a_patch_counts_for_less_where_little_of_the_mark_is_left(model, marked,
     assert 0 < stakes(model.detector, np.float32(noisy)) < 0.9 * stakes(trusting, np.float32(noisy))
 
 
-@pytest.mark.parametrize(("height", "width", "is_line"), [(5, 8, False), (4, 12, True), (3, 8, True)])
+@pytest.mark.parametrize(
+    ("height", "width", "is_line"), [(5, 8, False), (4, 12, True), (3, 10, True), (3, 8, False)]
+)
 def test_a_still_face_is_no_line_of_text(height, width, is_line):
     none, changed = np.zeros((1, 18, 32), np.float32), np.zeros((1, 36, 64), bool)
     changed[:, 8 : 8 + 2 * height, 24 : 24 + 2 * width] = True

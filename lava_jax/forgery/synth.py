@@ -102,10 +102,13 @@ def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
 def _titled(frames: Frames, rng: np.random.Generator) -> Frames:
     """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
     height, width = frames.shape[1:3]
-    size, lines = round(height * rng.uniform(0.03, 0.08)) + 4, rng.integers(2, 6)
+    size = round(height * rng.uniform(0.005, 0.08)) + 4
+    lines = max(2, round(rng.uniform(0.1, 0.35) * height / size))
     ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
     letters = list("abcdefghiklmnoprstuwyABEHMNST    ")
-    text = "\n".join("".join(rng.choice(letters, rng.integers(12, 50))) for _ in range(lines))
+    text = "\n".join(
+        "".join(rng.choice(letters, round(rng.uniform(1, 2.5) * width / size))) for _ in range(lines)
+    )
     top = int(rng.integers(max(1, height - lines * size)))
     ink = PIL.Image.new("L", (width, height))
     PIL.ImageDraw.Draw(ink).text((0.2 * width * rng.random(), top), text, 255, font_size=size)

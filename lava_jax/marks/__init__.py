@@ -37,5 +37,17 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     kind, arrays = read_weights(path, "a pair of marks")
     if kind != "marks":
         raise LavaError(f"{path} holds a fusion, not marks; give the folder that `lava train marks` left")
+    arrays = _added(arrays) | arrays
     marks: dict[str, Any] = filled({"picture": PictureModel.new(), "sound": SoundModel.new()}, arrays, path)
     return marks["picture"], marks["sound"]
+
+
+def _added(arrays: dict[str, Any]) -> dict[str, Any]:
+    """For a file that predates some weights: the values at which they change nothing."""
+    import numpy as np
+
+    return {
+        "picture.embedder.texture": np.float32(-30),
+        "picture.detector.noise.proven": np.zeros((32, 4), np.float32),
+        "picture.detector.shaded": arrays.get("picture.detector.inexact", 0) + np.log(np.float32(2)),
+    }

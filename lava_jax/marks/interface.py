@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, UInt8
 
 from lava_jax.media import Frame, PictureTrack, SoundTrack
 
+_SUSPECT = 6.0  # nats in one span: half of what the fusion asks of a whole clip
 FILE_ID_BITS = 32
 
 
@@ -73,6 +74,12 @@ class Reading:
     reach: float | None = None
     checked: Bool[np.ndarray, "rows columns"] | None = None
     overlays: Overlays | None = None
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether some span speaks for a change, if only faintly."""
+        total = np.nancumsum(np.append(0, () if self.log_ratio is None else self.log_ratio))
+        return bool(np.max(total - np.minimum.accumulate(total)) >= _SUSPECT)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from lava_jax.report.model import Provenance, Report
 from lava_jax.scores.layers import joined
 from lava_jax.scores.timeline import STEP, edges, first_stamp
 
-_SUSPECT = 6.0  # nats of change, above which a rival is compared too
 _SILENCE = 0.4  # seconds
 _TRIM = 0.15  # seconds; codecs and frame rates move an end by less
 
@@ -30,20 +29,12 @@ class Likeness(NamedTuple):
     reading: Reading
 
     @property
-    def change(self) -> float:
-        """The nats in the span that speaks most for a change."""
-        total = np.nancumsum(np.append(0, self._log_ratio))
-        return float(np.max(total - np.minimum.accumulate(total))) + 2 * _SUSPECT * len(self.reading.cuts)
-
-    @property
     def merit(self) -> tuple[bool, float]:
         """Unchanged ranks first, and then the seconds that agree."""
-        return self.change < _SUSPECT, float(np.diff(edges(self.reading.times))[self._log_ratio < 0].sum())
-
-    @property
-    def _log_ratio(self) -> np.ndarray:
-        assert self.reading.log_ratio is not None
-        return self.reading.log_ratio
+        reading = self.reading
+        assert reading.log_ratio is not None
+        seconds = float(np.diff(edges(reading.times))[reading.log_ratio < 0].sum())
+        return not (reading.is_suspect or reading.cuts), seconds
 
 
 @dataclass(frozen=True)

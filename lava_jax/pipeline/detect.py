@@ -24,6 +24,7 @@ from lava_jax.pipeline.merge import end_to_end, merged, with_overlays
 from lava_jax.pipeline.stray import with_stray_sound
 from lava_jax.pipeline.tracks import Readings, faults, read_parts, read_tracks, with_progress
 from lava_jax.records.archive import Archive
+from lava_jax.records.picture import watched
 from lava_jax.records.signing import PublicKey
 from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
@@ -66,7 +67,7 @@ def detect(
         with_progress(track, contents.times[index], f"reading {media.name(index)}")
         for index, track in media.tracks.items()
     ]
-    pictures = [track for track in tracks if isinstance(track, PictureTrack)]
+    pictures = [watched(track) if archive else track for track in tracks if isinstance(track, PictureTrack)]
     sounds = [track for track in tracks if isinstance(track, SoundTrack)]
     whole = read_tracks(pictures, sounds, *marks, correct_stretch=paper) if marks else None
     parts: Sequence[tuple[float, Readings | None, list[PictureTrack], list[SoundTrack]]]

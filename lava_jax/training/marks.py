@@ -43,6 +43,7 @@ WEIGHTS = {
     "accused": 0.5,
     "lasting": 0.5,
     "patch": 1.0,
+    "place": 0.5,
     "density": 3.0,
     "maps": 3.0,
 }
@@ -173,12 +174,16 @@ def _recorded_terms(
             )
         }
 
+    # The other terms see only the likeliest place, so a forgery that is missed would teach nothing.
+    inside = jax.vmap(lambda one: shrunk(one, seen.judged.shape[2:]))(cover) > 0.5
+    nats = jax.nn.softplus(jnp.sum(found.blocks[:, 0] * inside, (1, 2, 3)))
     # The few weights of the maps learn well enough from two clips a step.
     maps = jax.vmap(detector.maps)(*jax.tree.map(lambda x: jax.lax.stop_gradient(x[:2]), (seen, found)))
     drawn = (patched & (found.belief.max(2) > 0))[:2]
     return jax.tree.map(
         jnp.mean, jax.vmap(verdict)(found.log_ratio, found.belief, forged, patched.any(1), seen.pace)
     ) | {
+        "place": jnp.mean(patched.any(1) * jnp.log1p((4 * margin / (10 + nats)) ** 2)),
         "density": _density(found.surprise, batch),
         "maps": masked_mean(jnp.sum((maps - cover[:2]) ** 2, (2, 3)) / (cover[:2].sum((2, 3)) + 10), drawn),
     }

@@ -199,9 +199,26 @@ def _forged(marked: Frames, original: Frames, cover: Cover, rng: np.random.Gener
         lambda: marked[(span + len(marked) // 2) % len(marked)],
         lambda: np.roll(marked[span], round(marked.shape[1] * rng.uniform(0.015, 0.04)), rng.integers(1, 3)),
         lambda: np.float32(rng.choice([0, 255, rng.uniform(30, 220)])),
+        lambda: _inked(marked[span], rng),
+        lambda: _blended(marked[span], rng),
         lambda: marked[span[0]],
     )
     frozen = cover[span].min() == 1 and rng.random() < 0.6
-    fake = fakes[-1 if frozen else rng.choice(len(fakes), p=[0.62, 0.12, 0.09, 0.07, 0.06, 0.04])]()
+    chances = 0.5, 0.09, 0.07, 0.06, 0.05, 0.12, 0.07, 0.04
+    fake = fakes[-1 if frozen else rng.choice(len(fakes), p=chances)]()
     frames[span] = to_uint8(marked[span] + cover[span, ..., None] * (fake - marked[span].astype(np.float32)))
     return frames
+
+
+def _inked(frames: Frames, rng: np.random.Generator) -> Frames:
+    """Under still strokes, as of a caption or a logo, and often on a panel."""
+    side, (ink, panel) = frames.shape[1], rng.permutation(np.uint8([20, 240]))
+    stroke = max(1, round(side * rng.uniform(0.004, 0.015)))
+    strokes = (rng.random((side, side)) < 0.3).repeat(stroke, 0).repeat(stroke, 1)[:side, :side, None]
+    return np.where(strokes, ink, panel if rng.random() < 0.4 else frames)
+
+
+def _blended(frames: Frames, rng: np.random.Generator) -> Float[np.ndarray, "frames side side 3"]:
+    """Other detail over their own coarse shapes, which keep much of the mark."""
+    change, blur = frames[:, :, ::-1] - frames.astype("f4"), frames.shape[1] * rng.uniform(0.01, 0.03)
+    return frames + change - ndimage.uniform_filter(change, round(3.5 * blur) | 1, axes=(1, 2))

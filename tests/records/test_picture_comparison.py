@@ -105,13 +105,31 @@ def test_a_still_picture_has_no_cuts_and_no_time(tmp_path):
     assert is_clear(reading) and reading.marked_times is None
 
 
-def test_a_long_track_keeps_few_frames_and_still_gives_any(clip, monkeypatch):
+def counted(track):
+    passes = []
+    return replace(track, frames=lambda: passes.append(1) or track), passes
+
+
+@pytest.mark.parametrize(("spooled", "decodings"), [(50, 1), (49, 3)])
+def test_a_long_track_keeps_few_frames_and_still_gives_any(clip, monkeypatch, spooled, decodings):
     monkeypatch.setattr(footage, "_KEPT", 8)
-    track, wanted = clip.picture_track(), [3, 4, 3, 49, 1, 40]
+    monkeypatch.setattr(footage, "_SPOOLED", spooled)
+    (track, passes), wanted = counted(clip.picture_track()), [3, 4, 3, 49, 1, 40]
     seen = footage.Footage.of(track, (18, 32))
     assert len(seen) == 50 and len(seen.kept) <= 8
-    every = [copy.shrunk(frame, 18, 32) for frame in track]
+    every = [copy.shrunk(frame, 18, 32) for frame in clip.picture_track()]
     np.testing.assert_array_equal(list(seen.frames(wanted)), [every[number] for number in wanted])
+    assert len(passes) == decodings
+
+
+def test_a_watched_track_is_compared_without_another_decoding(clip, tmp_path):
+    (track, passes), original = counted(clip.picture_track()), copied(clip, tmp_path)
+    watched = footage.watched(track)
+    next(iter(watched))  # a pass that breaks off leaves nothing
+    assert len(list(watched)) == 50
+    reading = compare(watched, original)
+    assert len(passes) == 2
+    np.testing.assert_array_equal(reading.log_ratio, compare(track, original).log_ratio)
 
 
 def test_descent_recovers_a_turn_that_scipy_made(clip):

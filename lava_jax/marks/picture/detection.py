@@ -20,7 +20,6 @@ from lava_jax.marks.picture.window import CLEAR, Inspection, Window, spans
 from lava_jax.media import PictureTrack
 
 FAINT = 0.25  # the `Timing.fit` below which a second look costs little beside what it may gain
-_SUSPECT = 6.0  # nats in one span: half of what the fusion asks of a whole clip
 _WORN = 0.45  # the mean correlation below which a face replaced for a word is often missed
 
 
@@ -28,20 +27,15 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
     plain = look(key, track)
     reading = examine(detector, key, plain)
     # A slight crop leaves the middle readable, so a faint or suspect mark may be a matter of geometry.
-    if reading.found and plain.timing and plain.timing.fit > FAINT and not _is_suspect(reading):
+    if reading.found and plain.timing and plain.timing.fit > FAINT and not reading.is_suspect:
         return reading
     if not (again := look_again(key, track, plain)):
         return reading
     reading = examine(detector, key, again)
-    if _is_suspect(reading) and (closer := look_closer(key, track, again)):
+    if reading.is_suspect and (closer := look_closer(key, track, again)):
         again, reading = closer, examine(detector, key, closer)
     changes = " and ".join(again.view.changes())
     return replace(reading, notes=(f"The picture was {changes or 'reshaped'} after marking.", *reading.notes))
-
-
-def _is_suspect(reading: Reading) -> bool:
-    total = np.nancumsum(np.append(0, () if reading.log_ratio is None else reading.log_ratio))
-    return bool(np.max(total - np.minimum.accumulate(total)) >= _SUSPECT)
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:

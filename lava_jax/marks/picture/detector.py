@@ -10,7 +10,15 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from lava_jax.marks.picture.blocks import ByBlock
-from lava_jax.marks.picture.features import CONDITION, CONTENT, INEXACT, LEADS, MOTION, Features
+from lava_jax.marks.picture.features import (
+    CONDITION,
+    CONTENT,
+    INEXACT,
+    LEADS,
+    MOTION,
+    Features,
+    over_neighbours,
+)
 from lava_jax.marks.picture.format import CARRIERS
 from lava_jax.marks.picture.gain import correlation, distance
 from lava_jax.marks.picture.patches import Outliner, Patches
@@ -21,9 +29,6 @@ _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier 
 # The least share of the widest bumps. An embedder may stop a third of a step short, and under some keys
 # does so in a whole patch. That is too rare for training to see, and would accuse a pristine file.
 _WIDE = np.array([0, 0, 0, 0.075, 0.075], np.float32)
-_SHADED = (
-    2.0  # times `inexact`, on top: under a vignette, a block's level no longer tells its place on a curve
-)
 _CERTAIN = 40.0  # nats; more in one frame would change no verdict
 
 
@@ -65,7 +70,11 @@ class Foresight(NamedTuple):
 
 
 class NoiseModel(NamedTuple):
-    """The channel noise model: a perceptron over a block's content and its frame's condition."""
+    """The channel noise model: a perceptron over a block's content and its frame's condition.
+
+    `proven` weighs how well the block, and those around it, kept the mark over all the frames. That moves
+    only trust and discount: were it to move the density, a lasting forgery would be its own excuse.
+    """
 
     content: Float[Array, "content hidden"]
     condition: Float[Array, "condition hidden"]
@@ -74,6 +83,7 @@ class NoiseModel(NamedTuple):
     second: Float[Array, "hidden"]
     output: Float[Array, "hidden outputs"]
     third: Float[Array, "outputs"]
+    proven: Float[Array, "hidden 4"]
 
     @classmethod
     def new(cls, rng: np.random.Generator) -> Self:
@@ -82,18 +92,23 @@ class NoiseModel(NamedTuple):
 
         outputs, bias = len(_WIDTHS) + LEADS + 2, np.zeros(_HIDDEN)
         values = layer(CONTENT), layer(CONDITION), bias, layer(_HIDDEN), bias, layer(_HIDDEN, outputs, 0.1)
-        return cls._make(np.float32(value) for value in (*values, np.zeros(outputs)))
+        return cls._make(np.float32(value) for value in (*values, np.zeros(outputs), np.zeros((_HIDDEN, 4))))
 
     def __call__(self, seen: Features, condition: Float[Array, "frames condition"]) -> Foresight:
         frame = (4 * condition - 2) @ self.condition + self.first
         hidden = jax.nn.relu(seen.content @ self.content + frame[:, None, None])
-        output = jax.nn.relu(hidden @ self.hidden + self.second) @ self.output + self.third
+        hidden = jax.nn.relu(hidden @ self.hidden + self.second)
+        output = hidden @ self.output + self.third
         logits, leads, doubts = jnp.split(output, [len(_WIDTHS), len(_WIDTHS) + LEADS], axis=-1)
         odds = jnp.exp(jnp.minimum(logits, 20))
         odds = (1 - _WIDE.sum()) * odds + odds @ np.tile(_WIDE, (len(_WIDE), 1))
         shares = (1 - _FLOOR) * odds / (1 + odds @ jnp.ones((len(_WIDTHS), 1)))
+        offset = seen.offset + jnp.sum(seen.leads * leads[..., None, :], -1)
+        own, around = _kept(seen, jax.lax.stop_gradient(offset))
+        gates = hidden @ self.proven
+        doubts += own[..., None] * gates[..., :2] + around[..., None] * gates[..., 2:]
         trust, discount = jax.nn.sigmoid(doubts[..., 0] - 1.5), jax.nn.sigmoid(doubts[..., 1] - 2)
-        return Foresight(seen.offset + jnp.sum(seen.leads * leads[..., None, :], -1), shares, trust, discount)
+        return Foresight(offset, shares, trust, discount)
 
 
 class WholeFrame(NamedTuple):
@@ -190,6 +205,7 @@ class Weighing(NamedTuple):
 class PictureDetector(NamedTuple):
     """Attributes:
     inexact: The log of a further discount where a fade or a crop was undone, which is never exact.
+    shaded: The same under a vignette, where a block's level no longer tells its place on a tone curve.
     faint: The log of the frame's correlation below which its blocks count for less. What is left of the
         mark there is largely stale, in areas that the codec skipped, so their errors go together.
     """
@@ -199,14 +215,15 @@ class PictureDetector(NamedTuple):
     patches: Patches
     outliner: Outliner
     inexact: Float[Array, ""]
+    shaded: Float[Array, ""]
     faint: Float[Array, ""]
 
     @classmethod
     def new(cls, seed: int = 0) -> Self:
         """With an untrained noise model."""
         noise = NoiseModel.new(np.random.default_rng(seed))
-        inexact, faint = (np.array(np.log(value), np.float32) for value in (0.3, 0.3))
-        return cls._make([noise, WholeFrame.new(), Patches.new(), Outliner.new(), inexact, faint])
+        logs = (np.array(np.log(value), np.float32) for value in (0.3, 0.6, 0.3))
+        return cls._make([noise, WholeFrame.new(), Patches.new(), Outliner.new(), *logs])
 
     def __call__(self, seen: Features, detach: Callable[[Any], Any] = lambda x: x) -> Weighing:
         """`detach` meets what a frame learns from the others: `stop_gradient` there trains much faster."""
@@ -218,8 +235,8 @@ class PictureDetector(NamedTuple):
         expected, trust = counted * here.expected, counted * here.trust * weight[:, None, None]
         carriers = np.array([CARRIERS, 1], np.float32)[:, None, None, None]
         stakes = trust * expected * carriers
-        undone = seen.content[..., INEXACT] + _SHADED * seen.shaded
-        discount = (here.discount + jnp.exp(self.inexact) * undone) * stakes
+        undone = jnp.exp(self.inexact) * seen.content[..., INEXACT] + jnp.exp(self.shaded) * seen.shaded
+        discount = (here.discount + undone) * stakes
         blocks = trust * _by_hypothesis(surprise) - discount
         divergence = trust * CARRIERS * here.divergence - discount[0]
         log_ratio, belief = self.patches(blocks, stakes, whole, seen.pace, detach)
@@ -232,6 +249,14 @@ class PictureDetector(NamedTuple):
         blocks, stakes, observed = (x[likelier] for x in (found.blocks, found.stakes, found.observed))
         shown = jax.nn.sigmoid(found.belief.max(1) + 1) * seen.pace
         return self.outliner(blocks, stakes, found.expected, observed, seen.content[..., MOTION], shown)
+
+
+def _kept(seen: Features, offset: Float[Array, "frames rows columns 2"]) -> tuple[Array, Array]:
+    """Each block's correlation over all the frames, and its neighbourhood's: 0 up to 0.2, and 1 at 0.7."""
+    weight = seen.judged * seen.readable[:, None, None]
+    sums = [jnp.sum(weight * x, 0, keepdims=True) for x in (correlation(offset).mean(-1), 1)]
+    own, around = (a / (b + 1) for a, b in (sums, map(over_neighbours, sums)))
+    return jnp.maximum(2 * own - 0.4, 0), jnp.maximum(2 * around - 0.4, 0)
 
 
 def _bump(apart: Array, width: np.ndarray) -> Array:

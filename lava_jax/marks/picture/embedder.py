@@ -65,7 +65,8 @@ class PictureEmbedder(NamedTuple):
         flat: The logit of the share of the way that a flat block goes.
         pilot: The same for the least that a pilot's mean level goes, as the pilots are few.
         busy: The logs of the grey levels of detail and motion between which the share rises.
-        motion: The log of motion's weight against detail.
+        motion: The log of motion's weight against the carriers' own frequencies.
+        texture: The same for all that is finer, such as small print. Codecs quantise it coarsely.
         tones: What is added to `flat` from black to white.
         budget: The log of the most mean squared error that a frame gets at strength 1.
     """
@@ -74,13 +75,14 @@ class PictureEmbedder(NamedTuple):
     pilot: Float[Array, ""]
     busy: Float[Array, "2"]
     motion: Float[Array, ""]
+    texture: Float[Array, ""]
     tones: Float[Array, "tones"]
     budget: Float[Array, ""]
 
     @classmethod
     def new(cls) -> Self:
         flat, pilot = (np.log(share / (1 - share)) for share in (0.48, 0.85))
-        values = flat, pilot, np.log([2.0, 7.5]), 0, np.zeros(len(_TONES)), np.log(4.7)
+        values = flat, pilot, np.log([2.0, 7.5]), 0, -1, np.zeros(len(_TONES)), np.log(4.7)
         return cls._make(np.asarray(value, np.float32) for value in values)
 
     def aim(self, canvas: Float[Array, "height width"], last: Aim, lattices: Lattices) -> Aim:
@@ -94,7 +96,8 @@ class PictureEmbedder(NamedTuple):
         points = points.at[..., -1].add((level < 1).astype(float) - (level > 254))
 
         motion = jnp.exp(self.motion) * shrunk((canvas - last.canvas) ** 2, level.shape)
-        busy = jnp.sqrt(jnp.sum(coefficients[..., 1:] ** 2, axis=-1) + motion + 1e-6)
+        texture = jnp.exp(self.texture) * _texture(canvas, level.shape)
+        busy = jnp.sqrt(jnp.sum(coefficients[..., 1:] ** 2, axis=-1) + motion + texture + 1e-6)
         low, high = jnp.exp(self.busy) * lattices.steps[0, 0, 0] / STEP
         flat = jax.nn.sigmoid(self.flat + jnp.interp(coefficients[..., 0], _TONES, self.tones))
         share = flat + (1 - flat) * jnp.clip((busy - low) / (high - low), 0, 1)
@@ -169,6 +172,13 @@ def stretched(change: Float[Array, "*planes _ _"], size: tuple[int, ...]) -> Flo
         share = (position - above).astype(np.float32)[:, None]
         change = change[..., above, :] * (1 - share) + change[..., above + 1, :] * share
     return change
+
+
+def _texture(canvas: Float[Array, "height width"], grid: tuple[int, ...]) -> Float[Array, "rows columns"]:
+    """The mean squared step between samples, in the quietest quarter of each block: an edge hides little."""
+    down, across = (jnp.diff(canvas, axis=axis, prepend=canvas.take(np.array([0]), axis)) for axis in (0, 1))
+    quarters = shrunk(down**2 + across**2, (2 * grid[0], 2 * grid[1]))
+    return quarters.reshape(grid[0], 2, grid[1], 2).min((1, 3))
 
 
 def _overshoot(rows: int, columns: int) -> Float[np.ndarray, "{rows} {columns}"]:

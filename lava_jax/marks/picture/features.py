@@ -61,7 +61,7 @@ def describe(
     found = phases(blocks, pattern, gain, real)
     # The embedder marks black and white too. Only a later change of levels can honestly wipe them.
     # A block's basis functions reach halfway into its neighbours, so their clipping spoils it as well.
-    clipped = jnp.maximum(blocks.clipped, 2 * _over_neighbours(blocks.clipped)) > 0.3
+    clipped = jnp.maximum(blocks.clipped, 2 * over_neighbours(blocks.clipped)) > 0.3
     visible = real[:, None, None] * (1 - blocks.barred) * ~(found.graded & clipped)
     judged, near = visible * ~_contested(pattern), correlation(found.offset).mean(-1)
     readable = CARRIERS * jnp.sum(near * judged, (1, 2)) > _READABLE * jnp.sqrt(judged.sum((1, 2)) + 1)
@@ -99,12 +99,12 @@ def _content(
     ground, ground_share = _peers(blocks.level, _TONES, near, judged, smooth)
     features = (
         *(shape - 2, moving, detail - 1, motion, _over_frames(motion, 6), tone),
-        *(_over_neighbours(x) for x in (shape - 2, moving, detail - 1)),
+        *(over_neighbours(x) for x in (shape - 2, moving, detail - 1)),
         *(jnp.exp(-jnp.maximum(x, 0) / 16) for x in (blocks.level, 255 - blocks.level)),
         *(jnp.exp(-x) for x in (since / 0.04, since / 0.12, until / 0.04)),
         blocks.clipped,
         graded,
-        graded * jnp.sqrt(_over_neighbours(blocks.clipped)),
+        graded * jnp.sqrt(over_neighbours(blocks.clipped)),
         graded * tone,
         graded * jnp.minimum(8 * found.bend, 2),
         graded * _peers(blocks.level, _TONES, near, judged, 1)[0],
@@ -199,7 +199,7 @@ def _over_frames(values: ByBlock, reach: int) -> ByBlock:
     return jnp.tensordot(_moving_mean(len(values), reach), values, 1)
 
 
-def _over_neighbours(values: ByBlock) -> ByBlock:
+def over_neighbours(values: ByBlock) -> ByBlock:
     down, across = (_moving_mean(size, 1) for size in values.shape[1:])
     return down @ (values @ across.T)
 

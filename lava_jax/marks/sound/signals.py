@@ -1,9 +1,8 @@
 """Long signals in flat memory: random access at fractional positions, and fixed shapes for the compiler."""
 
 import math
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Self
 
@@ -12,15 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lava_jax.compiling import quick_jit
-from lava_jax.errors import LavaError
 from lava_jax.marks.sound import evidence
 from lava_jax.marks.sound.format import RATE, STEP, Signal
 from lava_jax.media import SoundTrack
+from lava_jax.spool import Spool
 
 CHUNK_STEPS = 384
 CHUNK = CHUNK_STEPS * STEP
 _BLOCK, _OVERLAP = 8192, 1024  # steps; no per-step stage looks further than the overlap, but its chains
-_IN_MEMORY = 1 << 24  # bytes; a longer track goes to a temporary file
 _LOUDEST = 1e4  # far above full scale, and safe to square in single precision
 _TAPS, _PHASES, _BATCH = 16, 256, 16_384
 
@@ -52,25 +50,18 @@ class Clock(NamedTuple):
 @contextmanager
 def spooled(track: SoundTrack) -> Iterator[tuple[Signal, int]]:
     """The track at the mark's rate, decoded once and with silence all around it, and its length."""
-    width = 4 * track.channels
-    with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
+    with closing(Spool(np.float32, track.channels)) as spool:
         for block in track.resampled(RATE):
-            try:
-                file.write(np.nan_to_num(block.T).clip(-_LOUDEST, _LOUDEST).astype(np.float32).tobytes())
-            except OSError as error:
-                raise LavaError(f"cannot keep the sound in a temporary file: {error.strerror}") from error
-        length = file.tell() // width
+            spool.extend(np.nan_to_num(block.T).clip(-_LOUDEST, _LOUDEST))
 
         def read(start: int, count: int) -> Float[np.ndarray, "channels count"]:
             samples = np.zeros((track.channels, count), np.float32)
-            first, last = max(start, 0), min(start + count, length)
+            first, last = max(start, 0), min(start + count, spool.count)
             if first < last:
-                file.seek(first * width)
-                stored = np.frombuffer(file.read((last - first) * width), np.float32)
-                samples[:, first - start : last - start] = stored.reshape(-1, track.channels).T
+                samples[:, first - start : last - start] = spool[first:last].T
             return samples
 
-        yield read, length
+        yield read, spool.count
 
 
 def from_chunks(chunk: Callable[[int], Float[np.ndarray, "... size"]], size: int) -> Signal:

@@ -14,7 +14,7 @@ from lava_jax.records.picture import warp as warps
 from lava_jax.records.picture.clock import Clock, follow, spread
 from lava_jax.records.picture.footage import Footage, Planes, Size
 from lava_jax.records.picture.likeness import Likeness, Numbers
-from lava_jax.records.picture.warp import IDENTITY, PAIRS, Warp
+from lava_jax.records.picture.warp import IDENTITY, Warp
 
 CELL = 8  # pixels of the copy
 # Correlations of texture: that spares the search, that spares trying turns, and that is worth comparing.
@@ -68,7 +68,7 @@ class Alignment:
         inside = ndimage.binary_erosion(inside, iterations=warps.BLEED, border_value=1)
         if not inside.any():
             return inside
-        box, frames = _box(inside), _probes(self.received)
+        box, frames = _box(inside), self.received.probes
         seen = np.stack([self.received.kept[n][0] for n in frames]).astype(np.float32)
         seen = seen if self.size == self.received.size else warps.resized(seen, self.size)
         read = warps.resampler(where[:, *box], self.original.size)
@@ -114,9 +114,9 @@ class Alignment:
 def align(seen: Footage, was: Footage, marked: np.ndarray | None = None) -> Alignment | None:
     """None if nothing fits. `marked` is a guess at each received frame's time in the original."""
     marked = marked if marked is not None and len(marked) == len(seen) and np.isfinite(marked).all() else None
-    warp, fit = _located(seen, was, _probes(seen), marked)
+    warp, fit = _located(seen, was, marked)
     found = _aligned(seen, was, marked, warp, fit) if fit >= _RELATED else None
-    if _is_kin(found) or _texture(was) > _PLAIN[1]:
+    if _is_kin(found) or _texture(was) > _PLAIN[1] or (found and found.warp is IDENTITY):
         return found
     # A plain picture fixes no warp, and an overlay can suggest a wrong one.
     unwarped = _aligned(seen, was, marked, IDENTITY, 0.0)
@@ -130,7 +130,7 @@ def _is_kin(found: Alignment | None) -> bool:
 def _aligned(
     seen: Footage, was: Footage, marked: np.ndarray | None, warp: Warp, fit: float
 ) -> Alignment | None:
-    probes, is_guess = _probes(seen), fit < _RELATED
+    probes, is_guess = seen.probes, fit < _RELATED
     offset = float(was.times[0] if marked is None else np.median(marked - seen.times) + seen.times[0])
     rough = follow(Likeness.under(warp, seen, was), offset)
     warp, fit = (warp, fit) if is_guess else _exact(warp, seen, was, probes, rough.shown[probes])
@@ -160,14 +160,9 @@ def _texture(footage: Footage) -> float:
     return float(warps.texture(footage.thumbnails[spread(len(footage), 32)]).std())
 
 
-def _probes(footage: Footage) -> Numbers:
-    """Kept frames from all over the track, and of each stretch the one that has most to show."""
-    stretches = np.array_split(np.array([*footage.kept]), min(PAIRS, len(footage.kept)))
-    return np.array([each[footage.thumbnails[each].std((1, 2)).argmax()] for each in stretches])
-
-
-def _located(seen: Footage, was: Footage, probes: Numbers, marked: np.ndarray | None) -> tuple[Warp, float]:
+def _located(seen: Footage, was: Footage, marked: np.ndarray | None) -> tuple[Warp, float]:
     """The warp that fits the thumbnails best, and its fit on the better half: the rest may be forged."""
+    probes = seen.probes
     thumbnails, every = seen.thumbnails[probes].astype(np.float32), np.arange(len(was))
     some, wider = spread(len(probes), 3), seen.track.aspect / was.track.aspect
     search = partial(warps.search, thumbnails[some], seen.track.aspect, seen.extent)

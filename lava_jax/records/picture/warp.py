@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import fft, ndimage, sparse
 
 from lava_jax.compiling import quick_jit
-from lava_jax.records.picture.footage import Size, centres, resized
+from lava_jax.records.picture.footage import PROBES, Size, centres, resized
 
 Warp = Float[np.ndarray, "2 3"]
 Extent = Float[np.ndarray, "2 2"]
@@ -21,8 +21,7 @@ Images = Float[np.ndarray, "_images _rows _columns"]
 
 IDENTITY = np.eye(2, 3)
 BLEED = 8  # pixels by which scalers and codecs spread what lies around the original into it
-PAIRS = 8  # of frames that one fit takes, at most
-_POINTS, _CANVAS = 4096, PAIRS << 14  # fixed, so that one compiled program fits every shape
+_POINTS, _CANVAS = 4096, PROBES << 14  # fixed, so that one compiled program fits every shape
 _ZOOM, _ZOOM_STEP = 2.3, 1.07  # the search goes so far beyond filling the frame, and beyond fitting into it
 
 

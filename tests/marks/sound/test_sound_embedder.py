@@ -77,7 +77,7 @@ def test_sound_that_cannot_carry_the_mark_warns(bench, samples):
 
 
 def test_memory_holds_no_copy_of_the_sound(bench, speech, marked, monkeypatch):
-    monkeypatch.setattr("lava_jax.marks.sound.signals._IN_MEMORY", 1)
+    monkeypatch.setattr("lava_jax.spool._IN_MEMORY", 1)
 
     def peak(repeats):
         plain = SoundTrack(lambda: (speech[None] for _ in range(repeats)), bench.rate, 1)

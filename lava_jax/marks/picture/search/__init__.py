@@ -10,7 +10,7 @@ from lava_jax.marks.picture.format import GROUPS, TICK, Grid, dither_book, patte
 from lava_jax.marks.picture.search import geometry
 from lava_jax.marks.picture.search.clock import Timing, synchronise
 from lava_jax.marks.picture.search.observations import Observations
-from lava_jax.marks.picture.search.view import View, still
+from lava_jax.marks.picture.search.view import Still, View, still
 from lava_jax.media import PictureTrack
 
 _STILLS = 6  # kept for the search of a changed geometry: between this many and twice as many
@@ -23,6 +23,10 @@ class Sighting(NamedTuple):
     seen: Observations
     timing: Timing | None
     stills: dict[float, np.ndarray]  # by their times
+
+    @property
+    def stacked(self) -> Still:
+        return np.stack(list(self.stills.values()), dtype=np.float32)
 
 
 def look(key: Key, track: PictureTrack, view: View | None = None) -> Sighting:
@@ -49,9 +53,8 @@ def look_again(key: Key, track: PictureTrack, plain: Sighting) -> Sighting | Non
     """Through another geometry, if one shows the mark better."""
     if not plain.stills:
         return None
-    stills, times = np.stack(list(plain.stills.values()), dtype=np.float32), np.array(list(plain.stills))
-    gain = plain.timing and plain.timing.gain
-    if not (view := geometry.search(key, stills, times, track.width / track.height, gain)):
+    gain, times = plain.timing and plain.timing.gain, np.array(list(plain.stills))
+    if not (view := geometry.search(key, plain.stacked, times, track.width / track.height, gain)):
         return None
     again = look(key, track, view)
     # A few stills can favour a wrong view by chance, so the whole track decides.
@@ -65,8 +68,7 @@ def look_closer(key: Key, track: PictureTrack, again: Sighting) -> Sighting | No
     assert timing
     times = timing.marked_times[np.searchsorted(seen.times, list(stills))]
     dithers = np.asarray(pattern_at(key, view.grid, timing.stamp, times).dither)[..., 0]
-    exact = geometry.refined(
-        key, np.stack(list(stills.values()), dtype=np.float32), view, timing.gain, dithers
-    )
+    if (exact := geometry.refined(key, again.stacked, times, view, timing.gain, dithers)) == view:
+        return None
     closer = look(key, track, exact)
     return closer if closer.timing and closer.timing.fit > timing.fit else None

@@ -22,6 +22,7 @@ Item = TypeVar("Item")
 _CHUNK = 0.4  # seconds judged together: a beat, in which every group takes a new symbol
 _GLANCE = 4  # chunks over which a speed is tried; between two speeds the clock is then a sixth of a beat out
 _CHANCE = 4.0  # the best of all states of a clock that is not there
+_PROMISING = 5.5  # that of a few frames, over all gains too; one unmarked file in about 400 reaches it
 _NOISE = 2.0  # a score below this says nothing about the clock
 _JUMP, _DRIFT = 6.0, 0.5  # what the clock pays to jump anywhere, and to slip by one tick
 _SLIP = 7  # the most ticks per chunk: a fifth faster or slower
@@ -72,9 +73,14 @@ class Timing(NamedTuple):
 
 
 def synchronise(key: Key, seen: Observations) -> Timing | None:
-    """None unless a payload bears this key's tag."""
+    """None unless a payload bears this key's tag. A worn mark gets a second try, restored."""
     if not len(seen):
         return None
+    return _timing(key, seen, -np.inf) or _timing(key, seen.restored(), _PROMISING)
+
+
+def _timing(key: Key, seen: Observations, least: float) -> Timing | None:
+    """It gives up at once if a few frames match no clock by `least` standard deviations."""
     times = seen.times
     edges = np.unique(np.r_[np.searchsorted(times, np.arange(times[0], times[-1], _CHUNK)), 0, len(times)])
     chunks = [slice(*pair) for pair in pairwise(edges.tolist())]
@@ -84,9 +90,11 @@ def synchronise(key: Key, seen: Observations) -> Timing | None:
     moving = moving if len(moving) > 1 else chunks
     correlator = Correlator(seen.book)
     some = [chunk.start for chunk in _some(moving, 8)]
-    _, gain, _ = correlator.best_clock(
+    score, gain, _ = correlator.best_clock(
         np.concatenate([seen.values(slice(n, n + 1)) for n in some]), times[some]
     )
+    if score < least:
+        return None
     decoder = _Decoder(key, seen, correlator, gain)
     # A cut can pass for a change of speed at a glance, so the whole path decides.
     decoders = [replace(decoder, speed=speed) for speed in sorted({1.0, decoder.likeliest_speed(moving)})]

@@ -125,9 +125,9 @@ def search(
     return view if view != plain and best.score > _BETTER * fine.match(plain, gains).score else None
 
 
-def refined(key: Key, stills: Still, view: View, gain: float, dithers: Values) -> View:
+def refined(key: Key, stills: Still, times: np.ndarray, view: View, gain: float, dithers: Values) -> View:
     """Once the payload is known, so are the `dithers` of all static carriers: thrice the clock's."""
-    seen = _Stills(key, stills, np.zeros(len(stills)))
+    seen = _Stills(key, stills, times)
     for doubt in _DOUBTS[1:]:
         view, gain = seen.ascended(view, gain, dithers, doubt)
     return _rounded(view)

@@ -1,48 +1,25 @@
 """One pass over the frames, whose blocks are kept out of memory for the later passes."""
 
-import math
-import tempfile
+import copy
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from lava_jax.compiling import quick_jit
-from lava_jax.errors import LavaError
 from lava_jax.marks.picture.blocks import FIELDS, measure
-from lava_jax.marks.picture.format import ORDERS, STEP, DitherBook, Grid
+from lava_jax.marks.picture.format import CARRIERS, ORDERS, STEP, DitherBook, Grid
 from lava_jax.marks.picture.search.correlate import HIDDEN
+from lava_jax.spool import Spool
 
 _BATCH = 16
-_IN_MEMORY = 1 << 24  # bytes
 _UNCHANGED = 2 * STEP  # grey levels: more than two states of the mark differ, with a codec's noise
-
-
-class _Spool:
-    """A growing array at half precision, in a temporary file once it is large."""
-
-    def __init__(self, *row_shape: int) -> None:
-        self._shape, self._size = row_shape, 2 * math.prod(row_shape)
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 - closed with this object
-
-    def __del__(self) -> None:
-        self._file.close()
-
-    def extend(self, rows: np.ndarray) -> None:
-        try:
-            self._file.write(np.asarray(rows, np.float16).tobytes())
-        except OSError as error:
-            raise LavaError(
-                f"cannot write to {tempfile.gettempdir()}: {error.strerror}; set TMPDIR"
-            ) from error
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        self._file.seek(rows.start * self._size)
-        raw = self._file.read((rows.stop - rows.start) * self._size)
-        return np.frombuffer(raw, np.float16).reshape(-1, *self._shape)
+_STEADY = 100  # frames over which a still block's host is averaged: about ten beats
+_LEAST = 0.25  # of the way to its lattice; restoring a carrier that went less far would mostly add noise
 
 
 class Observations:
@@ -56,7 +33,7 @@ class Observations:
     ) -> None:
         self.book, self.grid = book, Grid(*book.group.shape)
         # The static carrier's values are read many times, so they lie apart.
-        self._table, self._values = _Spool(*self.grid, FIELDS), _Spool(*self.grid)
+        self._table, self._values = Spool(np.float16, *self.grid, FIELDS), Spool(np.float16, *self.grid)
         times: list[float] = []
         stream, last, hidden = iter(canvases), None, np.full(self.grid, 1 - visible, np.float32)
         self.visible = int(np.sum(hidden == 0))  # blocks
@@ -80,6 +57,20 @@ class Observations:
     def table(self, frames: slice) -> Float[np.ndarray, "frames rows columns fields"]:
         """As `blocks.measure` gave it."""
         return self._table[frames]
+
+    def restored(self) -> Self:
+        """With the carriers of still blocks moved the rest of the way to their lattice, at strength 1.
+
+        Embedders and codecs both leave them short of it. A whole mark strays from its host by a variance of
+        step² / 12 per carrier, so a block that strays less tells how far it went, and no dither is needed.
+        """
+        other = copy.copy(self)
+        other._values = Spool(np.float16, *self.grid)
+        for span in pairwise(np.linspace(0, len(self), 2 + len(self) // _STEADY, dtype=int).tolist()):
+            values, shapes = self.values(slice(*span)), self.table(slice(*span))[..., 1 : ORDERS**2]
+            share = np.sqrt(shapes.astype(np.float32).var(0).sum(-1) / (CARRIERS * STEP**2 / 12))
+            other._values.extend(values + (values - values.mean(0)) * (1 / share.clip(_LEAST, 1) - 1))
+        return other
 
     @cached_property
     def lively(self) -> slice:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 from PIL import Image
+from scipy import sparse
 
 from lava_jax.marks.picture.format import Grid, area_means
 from lava_jax.media import Frame, PictureTrack
@@ -96,9 +97,7 @@ class View:
 
 
 @lru_cache(2)
-def _sparse_means(view: View, height: int, width: int) -> list[Any]:
-    from scipy import sparse  # slow to import, and most files are seen plainly
-
+def _sparse_means(view: View, height: int, width: int) -> list[sparse.csr_array]:
     return [sparse.csr_array(each) for each in view.means(height, width)]
 
 

@@ -107,7 +107,12 @@ def test_a_still_picture_has_no_cuts_and_no_time(tmp_path):
 
 def counted(track):
     passes = []
-    return replace(track, frames=lambda: passes.append(1) or track), passes
+
+    def frames():
+        passes.append(1)
+        yield from track
+
+    return replace(track, frames=frames), passes
 
 
 @pytest.mark.parametrize(("spooled", "decodings"), [(50, 1), (49, 3)])

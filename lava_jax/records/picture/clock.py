@@ -62,9 +62,11 @@ def follow(likeness: Likeness, offset: float) -> Clock:
     times, every = received.times - received.times[0], np.arange(len(received))
     step = min(original.period, _JITTER)
     probes = spread(len(received), int(np.clip(_DISTANCES // len(original), 32, 400)))
-    for refined in (Likeness.uncovered, Likeness.tuned):
-        likeness = refined(likeness, probes, likeness(probes, np.arange(len(original))).argmin(1))
-    excess = likeness(probes, np.arange(len(original)))
+    originals = np.arange(len(original))
+    excess = likeness(probes, originals)
+    for refine in (Likeness.uncovered, Likeness.tuned):
+        if (refined := refine(likeness, probes, excess.argmin(1))) is not likeness:
+            likeness, excess = refined, refined(probes, originals)
     excess = (excess - excess.min(1, keepdims=True)).clip(max=_ALIKE + _WORST)
     since, lively = _repeats(likeness), _lively(likeness)
 

@@ -18,12 +18,26 @@ _ROUNDS, _COVERED = 10, 0.04  # of the points in each: the strongest first, sinc
 _AT_ONCE = 2048  # frames
 
 
+class _Points:
+    """Each thumbnail through a matrix, worked out when it is first asked for."""
+
+    def __init__(self, footage: Footage, reader: Float[np.ndarray, "pixels points"]) -> None:
+        self._thumbnails, self._reader = footage.thumbnails.reshape(len(footage), -1), reader
+        self._known = np.zeros(len(footage), bool)
+        self._values = np.empty((len(footage), reader.shape[1]), np.float32)
+
+    def __call__(self, frames: Numbers) -> Float[np.ndarray, "frames points"]:
+        new = np.unique(frames[~self._known[frames]])
+        self._values[new], self._known[new] = self._thumbnails[new].astype(np.float32) @ self._reader, True
+        return self._values[frames]
+
+
 @dataclass(frozen=True, eq=False)
 class Likeness:
     """Each frame is described by its detail at the same points of the scene, scaled to a power of 1.
 
     Attributes:
-        readers: For the received and the original, the matrix from a thumbnail to the points.
+        points: The values there of the received frames, and of the original ones.
         detail: The matrix that takes the local mean off the points.
         slack: For a warp that is not yet exact, the matrices from a received thumbnail to its two slopes at
             the points, and the points' places. What a slightly other warp would explain then does not
@@ -33,7 +47,7 @@ class Likeness:
     """
 
     footage: tuple[Footage, Footage]
-    readers: tuple[np.ndarray, np.ndarray]
+    points: tuple[_Points, _Points]
     detail: Float[np.ndarray, "points points"]
     slack: tuple[np.ndarray, np.ndarray] | None
     bias: np.ndarray | float = 0.0
@@ -66,7 +80,7 @@ class Likeness:
             return (down[:, :, None] * across[:, None]).reshape(len(down), -1).T
 
         near = reader(here, grid, 2 / np.array(grid))[inside]
-        readers = reader(here, own, ours), reader(there, other, theirs)
+        points = _Points(received, reader(here, own, ours)), _Points(original, reader(there, other, theirs))
         detail, slack = np.eye(len(near), dtype=np.float32) - near / near.sum(0), None
         y, x = here[:, inside]
         smooth = np.linalg.qr(np.stack([y**a * x**b for a in range(5) for b in range(5 - a)], 1))[0]
@@ -75,7 +89,7 @@ class Likeness:
             nudges = np.diag(0.1 / alike)[..., None]
             moved = [reader(here + each, own, ours) - reader(here - each, own, ours) for each in nudges]
             slack = np.stack(moved), np.vstack([here[:, inside], np.ones(len(near))]).astype(np.float32)
-        return cls((received, original), readers, detail, slack)
+        return cls((received, original), points, detail, slack)
 
     def described(self, side: int, frames: Numbers) -> tuple[np.ndarray, np.ndarray]:
         """The descriptions of the received (0) or original (1) frames, and the noise in each."""
@@ -123,7 +137,7 @@ class Likeness:
                 break
             ways = np.linalg.qr(detail[covered].T)[0]
             apart, detail = (each - each @ ways @ ways.T for each in (apart, detail))
-        return replace(self, detail=detail)
+        return self if detail is self.detail else replace(self, detail=detail)
 
     def tuned(self, frames: Numbers, originals: Numbers) -> Self:
         """With the bias and the weights of these matching pairs."""
@@ -138,8 +152,7 @@ class Likeness:
         return replace(self, bias=bias, weight=np.sqrt(weight / weight.mean()))
 
     def _details(self, side: int, frames: Numbers) -> Float[np.ndarray, "frames points"]:
-        thumbnails = self.footage[side].thumbnails[frames].reshape(len(frames), -1).astype(np.float32)
-        return thumbnails @ self.readers[side] @ self.detail
+        return self.points[side](frames) @ self.detail
 
     def _tangents(self, frames: Numbers) -> Float[np.ndarray, "frames ways points"]:
         """Orthonormal ways in which each received frame's description changes with the warp."""

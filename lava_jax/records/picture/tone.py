@@ -27,16 +27,17 @@ class Tone:
 
     def __call__(self, pair: Pair) -> Colour:
         terms, was = self._terms(pair), pair.original.colour
-        some = terms[:, self.points]
-        change = (pair.received.colour - was).reshape(3, -1)[:, self.points]
+        some = terms.take(self.points, 1)
+        change = (pair.received.colour - was).reshape(3, -1).take(self.points, 1)
         turns, weights = (
             (6, np.zeros((3, len(terms)), np.float32)) if self.weights is None else (2, self.weights)
         )
         for _ in range(turns):
             error = np.square(change - weights @ some).sum(0)
-            trusted = some / (1 + error / (6 * np.partition(error, len(error) // 2)[len(error) // 2] + 2))
-            normal = trusted @ some.T + _RIDGE * np.eye(len(terms))
-            weights = np.linalg.solve(normal, trusted @ change.T).T.astype(np.float32)
+            root = (1 + error / (6 * np.partition(error, len(error) // 2)[len(error) // 2] + 2)) ** -0.5
+            trusted = some * root  # so that the product with itself is symmetric, which halves its cost
+            normal = trusted @ trusted.T + _RIDGE * np.eye(len(terms))
+            weights = np.linalg.solve(normal, trusted @ (change * root).T).T.astype(np.float32)
         self.weights = weights
         return was + (weights @ terms).reshape(was.shape)
 

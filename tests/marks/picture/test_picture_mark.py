@@ -12,6 +12,7 @@ from lava_jax.marks.key import Key
 from lava_jax.marks.picture import BuiltinPicture, window
 from lava_jax.marks.picture import format as code
 from lava_jax.marks.picture.search import correlate, look, look_closer
+from lava_jax.marks.picture.search.observations import Observations
 from lava_jax.marks.picture.search.view import View
 from lava_jax.media import Frame, read_clip
 from lava_jax.scores.timeline import timeline
@@ -322,3 +323,15 @@ def test_a_closer_look_sets_a_crops_edges_exactly(key, source, marked):
     np.testing.assert_allclose(
         look_closer(key, track, nearly).view.edges, (-0.5, 1.5, 0, 1), atol=0.02 * block
     )
+
+
+def test_a_still_picture_that_kept_a_tenth_of_its_mark_is_read_once_restored(key, source, monkeypatch):
+    rng = np.random.default_rng(0)
+    host = np.tile(rng.uniform(100, 140, (144, 192, 1)), (len(source.frames), 1, 1, 3)).astype(np.uint8)
+    worn = host + 0.1 * (mark(key, replace(source, frames=host)) - host.astype(float))
+    track = replace(source, frames=np.rint(worn + rng.random(worn.shape) - 0.5).astype(np.uint8))
+    timing = look(key, track.picture_track()).timing
+    assert timing.stamp == STAMP
+    np.testing.assert_allclose(timing.marked_times, np.arange(len(host)) / source.fps, atol=0.01)
+    monkeypatch.setattr(Observations, "restored", lambda seen: seen)
+    assert look(key, track.picture_track()).timing is None

@@ -1,6 +1,7 @@
 """The pure embedder and detector, and that whole tracks go through the same ones."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -162,3 +163,45 @@ def test_a_still_face_is_no_line_of_text(height, width, is_line):
     changed[:, 8 : 8 + 2 * height, 24 : 24 + 2 * width] = True
     blocks = Blocks(np.zeros((1, 18, 32, 9), np.float32), none + 20, none, none, none)
     assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18).any() == is_line
+
+
+def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model, pattern):
+    frames = np.full((40, 180, 180, 3), 0.12, np.float32)
+    frames[:, ::3, :90] = 0.4  # too fine for the carriers to see
+
+    def kept(model):
+        seen = jax.jit(features_of)(embed(model, frames, pattern), pattern)
+        near = correlation(seen.offset)[:, 1:-1]
+        return near[:, :, 1:8].mean(), near[:, :, 11:].mean()
+
+    printed, plain = kept(model)
+    assert printed > 0.85 and plain < 0.5
+    assert kept(model._replace(embedder=model.embedder._replace(texture=np.float32(-30))))[0] < 0.7
+
+
+def test_weights_saved_before_some_leaves_existed_judge_without_them(model, tmp_path):
+    added = "picture.embedder.texture", "picture.detector.noise.proven", "picture.detector.shaded"
+    with np.load(Path(marks.__file__).with_name(marks.FILE_NAME)) as file:
+        np.savez(tmp_path / marks.FILE_NAME, **{name: file[name] for name in file if name not in added})
+    older = marks.load_marks(tmp_path)[0]
+    assert np.exp(older.embedder.texture) < 1e-9 and not older.detector.noise.proven.any()
+    assert_allclose(np.exp(older.detector.shaded), 2 * np.exp(model.detector.inexact), rtol=1e-6)
+    assert (older.detector.noise.output == model.detector.noise.output).all()
+
+
+def test_a_place_that_kept_its_mark_is_trusted_more_but_expected_alike(model, marked, pattern):
+    seen = jax.jit(features_of)(marked, pattern)
+    spoilt = seen._replace(offset=seen.offset.at[8:].set(np.random.default_rng(0).random((32, 18, 18, 2))))
+    proven, unproven = (model.detector.noise(each, seen.condition) for each in (seen, spoilt))
+    assert_allclose(proven.shares, unproven.shares)
+    assert proven.trust[:8].mean() > 1.1 * unproven.trust[:8].mean()
+
+
+def test_blocks_count_for_less_under_a_vignette(model, marked, pattern):
+    y, x = np.ogrid[-1:1:180j, -1:1:180j]
+    shade = np.float32(np.cos(0.45 * np.hypot(y, x)) ** 4)[..., None]
+    plain, shaded = (jax.jit(features_of)(each, pattern) for each in (marked, marked * shade))
+    assert shaded.shaded and not plain.shaded
+    assert correlation(shaded.offset).mean() > 0.9 * correlation(plain.offset).mean()
+    divergence = jax.jit(lambda seen: model.detector(seen).divergence.sum())
+    assert divergence(shaded) < 0.8 * divergence(shaded._replace(shaded=plain.shaded))

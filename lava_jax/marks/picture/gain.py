@@ -19,6 +19,7 @@ _TONE_GAINS = 1.006 ** np.arange(-48, 49, dtype=np.float32)
 _TONES = np.array([0, 24, 56, 96, 144, 200, 255], np.float32)
 _SURE = 4.0  # standard deviations by which a frame or a tone must prefer a gain of its own
 _LIKELY = 2.5
+_LOW = 0.75  # a gain below which flat ground may have misled the search, and the mark pass for edges
 _REPEATS = 9  # frames for which a still block says the same thing
 _LEVEL_SHIFTS = np.arange(-2, 2.1, 0.5, dtype=np.float32)  # what a careless colour conversion adds
 _UNMOVED = 0.68  # pilots keep nearly all of the carriers' correlation, or after grading under a half
@@ -52,7 +53,7 @@ def correlation(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def edgedness(blocks: Blocks, gain: float) -> ByBlock:
     """In a flat block a weak mark looks like a lower gain. Edges tell the true one, however few they are."""
-    return jnp.clip((blocks.shape / (STEP * gain) - 0.8) / 0.75, 0, 1)
+    return jnp.clip((blocks.shape / (STEP * jnp.maximum(gain, _LOW)) - 0.8) / 0.75, 0, 1)
 
 
 def phases(

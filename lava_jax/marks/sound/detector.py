@@ -144,10 +144,10 @@ def correlations(both: Float[AnyArray, "2 samples"], layers: Float[AnyArray, "4 
     """From `weigh_twice`. `layers` reach `DELAY` chips further than the sound on each side."""
     (weighted, front), stack = both, spectrum.namespace(both, layers).stack
     sums = correlate(weighted, layers[:, DELAY:-DELAY])
-    delayed = [correlate(weighted, layers[0, DELAY - delay :][: len(weighted)]) for delay in DELAYS]
+    delayed = [correlate(weighted, layers[:2, DELAY - delay :][:, : len(weighted)]) for delay in DELAYS]
     foreground = [correlate(front, each) for each in (layers[1, DELAY:-DELAY], weighted, front)]
     energy = correlate(weighted, weighted)
-    return Correlations(sums[0], sums[1], sums[2:], stack(delayed), energy, stack(foreground))
+    return Correlations(sums[0], sums[1], sums[2:], stack(delayed, 1), energy, stack(foreground))
 
 
 def gain_of(sums: Correlations, marked: AnyArray) -> AnyArray:

@@ -20,9 +20,12 @@ KNOWN_OVER_TAG = (KNOWN_SHARE / TAG_SHARE) ** 0.5  # in amplitude
 DELAYS = (-2, -1, 1, 2)  # samples by which a codec may move the sound for a while, as Opus does between modes
 _SHARP = 8.0  # makes a threshold on a log power a ramp about 1 dB to each side
 _LEVELS, _LEVEL_GAP = 6, 1.6  # knots at which the mark's survival is counted, 7 dB apart
-# Which of `StepModel.costs` each state but the whole mark has. Dubbed sound costs what borrowed sound does.
-_COSTS = np.array([0, 1, 1, 2, 3, 4, 5] + [6] * len(DELAYS))
-_MUTED, _DROPPED, _WHOLE = 3, 4, -1
+# Which of `StepModel.costs` each state pays: replaced, borrowed, dubbed, borrowed and delayed; muted;
+# dropped, starved, ducked, delayed, whole.
+_PAID = [[0], [1], [1], *[[1, 6]] * len(DELAYS), [2], [3], [4], [5], *[[6]] * len(DELAYS), []]
+_COSTS = np.array([np.isin(np.arange(7), paid) for paid in _PAID])
+_MUTED, _DROPPED, _WHOLE = 3 + len(DELAYS), 4 + len(DELAYS), -1
+_SHARES = np.array([1, KNOWN_OVER_TAG], np.float32)  # the amplitudes of the tag, and of all known layers
 _DUB_TOLL = 0.1  # nats a step, or a dub would spread over sound with no foreground, which it fits as well
 _DUB_KEEPS = 0.7  # of the background's gain
 
@@ -35,7 +38,7 @@ class Correlations(NamedTuple):
     tag: Steps
     known: Steps
     flags: Float[Array, "2 steps"]
-    delayed: Float[Array, "delays steps"]  # against the tag
+    delayed: Float[Array, "2 delays steps"]  # against the tag, and all known layers
     energy: Steps  # against itself: the squared z that the tag should give
     foreground: Float[Array, "3 steps"]  # that part alone against the known layers, the whole, and itself
 
@@ -120,10 +123,13 @@ def log_ratio(
     dip = jnp.minimum((pooled(heard.level, 5) + 1e-3) / (pooled(heard.level) + 1e-3), 1) ** w.dip_exponent
 
     # Log likelihoods against unmarked sound. Another file or moment shares all layers but the tag, so only
-    # the tag may vouch for a weak or delayed mark.
+    # the tag may vouch for a weak mark, and a delayed one has a borrowed rival, as the whole one has.
     whole = support(model, known, energy, KNOWN_OVER_TAG * gain)
     starved, ducked = support(model, tag, energy, KNOWN_OVER_TAG * jnp.stack([gain, gain * dip]), w.weak_gain)
-    own, *late = support(model, jnp.vstack([tag, delayed]), energy, KNOWN_OVER_TAG * gain, 1 / KNOWN_OVER_TAG)
+    own = support(model, tag, energy, KNOWN_OVER_TAG * gain, 1 / KNOWN_OVER_TAG)
+    # The mode in which Opus delays the sound is its thriftier one, so that mark is halfway to starved.
+    halfway = jnp.sqrt(w.weak_gain / KNOWN_OVER_TAG)
+    late_tag, late = support(model, delayed, energy, KNOWN_OVER_TAG * gain, halfway * _SHARES[:, None, None])
 
     # A first look tells where the mark shows. From here on, silence is silence without it.
     glance = (1 - silent) * whole + silent * ducked / w.weak_gain - (silent + bare) * w.glance[1]
@@ -135,8 +141,8 @@ def log_ratio(
     sturdy = (1 - bare) * (1 - soft * (1 - heard.inside * _survives(level, shown, where, w))) * (1 - padding)
 
     absent = 0 * whole, whole - own, _dubbed(model, heard.sums, whole, shown, KNOWN_OVER_TAG * gain, dip)
-    fit = jnp.stack([*absent, muting, whole * sturdy, starved, ducked, *late, whole], axis=1)
-    costs = jnp.append(w.costs[_COSTS], 0)
+    fit = jnp.stack([*absent, *late - late_tag, muting, whole * sturdy, starved, ducked, *late, whole], 1)
+    costs = (_COSTS * w.costs).sum(1)
     # The whole mark has its floor even in silence, and a track may well begin or end without it.
     clues = fit.at[:, _WHOLE].add(-silent)
     context = _context(clues, where, costs, -costs.at[_DROPPED].set(0))

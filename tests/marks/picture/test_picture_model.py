@@ -13,9 +13,9 @@ from lava_jax import Key, LavaError, marks
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture, PictureModel, embedder, features_of, overlays
-from lava_jax.marks.picture.blocks import Blocks
+from lava_jax.marks.picture.blocks import Blocks, measure
 from lava_jax.marks.picture.format import LUMA, shrunk
-from lava_jax.marks.picture.gain import correlation
+from lava_jax.marks.picture.gain import correlation, edgedness
 from lava_jax.marks.picture.patches import Patches
 from lava_jax.media import Frame
 
@@ -205,3 +205,9 @@ def test_blocks_count_for_less_under_a_vignette(model, marked, pattern):
     assert correlation(shaded.offset).mean() > 0.9 * correlation(plain.offset).mean()
     divergence = jax.jit(lambda seen: model.detector(seen).divergence.sum())
     assert divergence(shaded) < 0.8 * divergence(shaded._replace(shaded=plain.shaded))
+
+
+def test_a_weak_mark_on_plain_ground_is_no_edge_whatever_gain_it_suggested(model, pattern):
+    plain = embed(model, np.full((40, 180, 180, 3), 0.8, np.float32), pattern)
+    canvas = shrunk(255 * plain @ np.float32(LUMA), pattern.grid.canvas)
+    assert not edgedness(Blocks.of(measure(canvas, canvas[0])), 0.35).any()

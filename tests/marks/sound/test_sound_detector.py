@@ -323,3 +323,14 @@ def test_presence_is_the_best_path_with_the_mark_against_the_best_without():
     worth = paths @ evidence - cost * np.abs(np.diff(paths)).sum(axis=1)
     expected = [worth[has == 1].max() - worth[has == 0].max() for has in paths.T]
     np.testing.assert_allclose(presence(evidence, cost, 0.0), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("delay", [-2, -1, 1])
+def test_a_span_that_a_codec_delayed_and_starved_is_honest_but_a_borrowed_one_is_not(
+    bench, speech, marked, delay
+):
+    def delayed(donor):
+        return np.concatenate([marked[:32_000], np.roll(donor, delay)[32_000:44_000], marked[44_000:]])
+
+    assert forged(bench.read(delayed((speech + marked) / 2))) == []
+    assert len(forged(bench.read(delayed(bench.embed(speech, Stamp(2)))))) == 1

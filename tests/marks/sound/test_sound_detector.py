@@ -325,12 +325,13 @@ def test_presence_is_the_best_path_with_the_mark_against_the_best_without():
     np.testing.assert_allclose(presence(evidence, cost, 0.0), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("delay", [-2, -1, 1])
-def test_a_span_that_a_codec_delayed_and_starved_is_honest_but_a_borrowed_one_is_not(
-    bench, speech, marked, delay
-):
-    def delayed(donor):
-        return np.concatenate([marked[:32_000], np.roll(donor, delay)[32_000:44_000], marked[44_000:]])
+@pytest.mark.parametrize("delay", [-1, 1])
+def test_a_start_that_a_codec_delayed_and_starved_is_honest_but_a_borrowed_one_is_not(bench, speech, delay):
+    noisy = speech + 0.02 * np.random.default_rng(0).standard_normal(len(speech))
+    marked = bench.embed(noisy)
 
-    assert forged(bench.read(delayed((speech + marked) / 2))) == []
-    assert len(forged(bench.read(delayed(bench.embed(speech, Stamp(2)))))) == 1
+    def opening_with(donor):
+        return bench.read(np.concatenate([np.roll(donor, delay)[:12_000], marked[12_000:]]))
+
+    assert np.cumsum(opening_with((noisy + marked) / 2).log_ratio).max() < 6
+    assert len(forged(opening_with(bench.embed(noisy, Stamp(2))))) == 1

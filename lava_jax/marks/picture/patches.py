@@ -18,6 +18,7 @@ _SIZES = np.array([[1.1, 1.1], [1.1, 1.8], [1.5, 1.5], [1.7, 2.8], [3.0, 2.4], [
 # then name the place firmly, as the frames at a forgery's edge need.
 _FIRM = 4.0
 _RARITY = 6.0  # nats against the second kind of patch; it is a belief about forgers, which no footage teaches
+_MOST = 7.0  # nats from a patch in one frame: a codec can spoil an area of a frame or two in fast motion
 _CENTRE = 0.35  # of a block: its basis functions are strongest toward its top left
 
 
@@ -89,7 +90,8 @@ class Patches(NamedTuple):
         # as no place, so one stands out only once the other frames have paid for entering and leaving it.
         attention = jax.nn.log_softmax(jnp.maximum(prior, detach(-enter)))
         belief = (prior + evidence)[:, 1:].reshape(len(whole), len(blocks), -1).max(-1)
-        return jax.nn.logsumexp(attention + evidence, 1), belief
+        tempered = evidence.at[:, 1:].min(_MOST)
+        return jax.nn.logsumexp(attention + tempered, 1), belief
 
 
 class Outliner(NamedTuple):

@@ -211,3 +211,12 @@ def test_a_weak_mark_on_plain_ground_is_no_edge_whatever_gain_it_suggested(model
     plain = embed(model, np.full((40, 180, 180, 3), 0.8, np.float32), pattern)
     canvas = shrunk(255 * plain @ np.float32(LUMA), pattern.grid.canvas)
     assert not edgedness(Blocks.of(measure(canvas, canvas[0])), 0.35).any()
+
+
+@pytest.mark.parametrize(("length", "accuses"), [(2, False), (4, True)])
+def test_a_patch_accuses_only_if_it_lasts_a_few_frames(length, accuses):
+    stakes = np.full((1, 80, 18, 18), 0.5, np.float32)
+    blocks = -stakes
+    blocks[:, 20 : 20 + length, 5:12, 5:12] = 2
+    ratios, _ = Patches.new()(blocks, stakes, np.full(80, -20.0), np.ones(80), lambda x: x)
+    assert (ratios.clip(0).sum() > 18) == accuses

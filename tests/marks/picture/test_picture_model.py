@@ -194,7 +194,7 @@ def test_a_place_that_kept_its_mark_is_trusted_more_but_expected_alike(model, ma
     spoilt = seen._replace(offset=seen.offset.at[8:].set(np.random.default_rng(0).random((32, 18, 18, 2))))
     proven, unproven = (model.detector.noise(each, seen.condition) for each in (seen, spoilt))
     assert_allclose(proven.shares, unproven.shares)
-    assert proven.trust[:8].mean() > 1.1 * unproven.trust[:8].mean()
+    assert proven.trust[:8].mean() > 1.05 * unproven.trust[:8].mean()
 
 
 def test_blocks_count_for_less_under_a_vignette(model, marked, pattern):

@@ -212,7 +212,7 @@ def _forged(marked: Frames, original: Frames, cover: Cover, rng: np.random.Gener
 
 def _inked(frames: Frames, rng: np.random.Generator) -> Frames:
     """Under still strokes, as of a caption or a logo, and often on a panel."""
-    side, (ink, panel) = frames.shape[1], rng.permutation(np.uint8([20, 240]))
+    side, (ink, panel) = frames.shape[1], rng.permutation(np.array([20, 240], np.uint8))
     stroke = max(1, round(side * rng.uniform(0.004, 0.015)))
     strokes = (rng.random((side, side)) < 0.3).repeat(stroke, 0).repeat(stroke, 1)[:side, :side, None]
     return np.where(strokes, ink, panel if rng.random() < 0.4 else frames)

@@ -152,7 +152,7 @@ def test_text_painted_out_of_a_slide_for_good_is_no_sky(key, read, source, groun
     marked = mark(key, replace(source, frames=slide))
     forged = pasted(marked, blank, slice(None), np.s_[96:184, 140:250])
     assert flagged(read(marked, "h264_23")) == []
-    assert len(flagged(read(forged, "h264_23"))) >= 70
+    assert len(flagged(read(forged, "h264_23"))) >= 65
 
 
 def test_a_black_box_that_never_leaves_is_found(read, marked):

@@ -59,7 +59,9 @@ def main() -> None:
         window = search.unit(mix(0, search.WINDOW))
         for _ in range(args.keys):
             codebook = Codebook(Key(rng.bytes(32)))
-            attempts = search.attempts(codebook, mix, np.ones(steps, bool), (word, Clock(0.0)))
+            attempts = search.attempts(
+                codebook, mix, np.ones(steps, bool), lambda word=word: (word, Clock(0.0))
+            )
             highest.append(max(lock.z for lock, _ in attempts))
             tag = codebook.tag(word + 1)(0, POSITIONS + search.WINDOW - 1)
             z = np.abs(signal.oaconvolve(tag, window[::-1], "valid"))

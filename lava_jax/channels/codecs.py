@@ -1,12 +1,13 @@
 """Arrays through real codecs and filters and back, in memory, with their timing kept."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any
 
 import av
 import numpy as np
+from av.video.frame import PictureType
 from PIL import Image
 from scipy import signal
 
@@ -24,32 +25,38 @@ def resize(frames: Frames, height: int, width: int) -> Frames:
 
 
 def code_video(frames: Frames, fps: float, codec: str, options: dict[str, str]) -> Frames:
+    """`code_images` for RGB frames of any size."""
+    padding = [(0, size % 2) for size in frames.shape[1:3]] + [(0, 0)]
+    images = (pixels.from_rgb(np.pad(rgb, padding, "edge")) for rgb in frames)
+    received = np.empty_like(frames)
+    for target, image in zip(received, code_images(images, fps, codec, options), strict=True):
+        target[:] = pixels.convert(image, format="rgb24").to_ndarray()[: len(target), : target.shape[1]]
+    return received
+
+
+def code_images(
+    images: Iterable[av.VideoFrame], fps: float, codec: str, options: dict[str, str]
+) -> Iterator[av.VideoFrame]:
     """Encode as 4:2:0 and decode. One thread, since the result of several depends on their number."""
     encoder: Any = av.CodecContext.create(codec, "w")
-    encoder.height, encoder.width = (size + size % 2 for size in frames.shape[1:3])
     encoder.framerate = Fraction(fps).limit_denominator(1001)
     encoder.time_base = 1 / encoder.framerate
     encoder.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
     encoder.thread_count, encoder.bit_rate = 1, 0
     encoder.options = options | ({"x264-params": REPEATABLE_X264} if codec == "libx264" else {})
-    decoder: Any = av.CodecContext.create(encoder.codec.canonical_name, "r")
+    name = encoder.codec.canonical_name
+    decoder: Any = av.CodecContext.create("libdav1d" if name == "av1" else name, "r")
     decoder.thread_count = 1
-    padding = [(0, size % 2) for size in frames.shape[1:3]] + [(0, 0)]
     to = {"format": encoder.pix_fmt, "dst_color_range": "JPEG" if codec == "mjpeg" else "MPEG"}
-
-    def decoded() -> Iterator[av.VideoFrame]:
-        for index, rgb in enumerate(frames):
-            picture = pixels.convert(pixels.from_rgb(np.pad(rgb, padding, "edge")), **to)
-            picture.pts, picture.time_base = index, encoder.time_base
-            for packet in encoder.encode(picture):
-                yield from decoder.decode(packet)
-        for packet in [*encoder.encode(None), None]:
+    for index, image in enumerate(images):
+        if not index:
+            encoder.height, encoder.width = image.height, image.width
+        picture = pixels.convert(image, **to)
+        picture.pts, picture.time_base, picture.pict_type = index, encoder.time_base, PictureType.NONE
+        for packet in encoder.encode(picture):
             yield from decoder.decode(packet)
-
-    received = np.empty_like(frames)
-    for target, picture in zip(received, decoded(), strict=True):
-        target[:] = pixels.convert(picture, format="rgb24").to_ndarray()[: len(target), : target.shape[1]]
-    return received
+    for packet in [*encoder.encode(None), None]:
+        yield from decoder.decode(packet)
 
 
 def jpeg(frames: Frames, quality: float) -> Frames:

@@ -26,7 +26,8 @@ COMMANDS = {
     "evaluate": "write the paper's tables",
     "backends": "list the marks and detectors, and what each still needs",
 }
-_M_ARENA_MAX = -8  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_REUSED = {"embed": 1 << 25, "detect": 1 << 25, "train": 1 << 30}  # bytes
 _EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 partial or unverifiable"
 
 
@@ -44,7 +45,7 @@ def _run(argv: list[str]) -> int:
     if argv and argv[0] in COMMANDS:
         name, *rest = argv
         if "numpy" not in sys.modules:
-            _tune_process(streams=name in ("embed", "detect"))
+            _tune_process(_REUSED.get(name))
         command = importlib.import_module(f"{__name__}.{name}")
         about = COMMANDS[name].capitalize() + "."
         parser = _Parser(prog=f"lava {name}", description=about, epilog=_EXITS, allow_abbrev=False)
@@ -64,9 +65,13 @@ def _run(argv: list[str]) -> int:
     return console.ERROR
 
 
-def _tune_process(*, streams: bool) -> None:
+def _tune_process(reused: int | None) -> None:
     """Only for a process of our own, before NumPy is loaded."""
     # Its matrices are small, and threads that spin while they wait take the decoder's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if streams and platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)  # a heap for each thread holds a fifth more memory
+    if reused and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)  # a heap for each thread holds a fifth more memory
+        # Memory that goes back to the system after each frame or step must be faulted in again.
+        mallopt(_M_MMAP_THRESHOLD, reused)
+        mallopt(_M_TRIM_THRESHOLD, 2 * reused - 1)

@@ -21,6 +21,7 @@ from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture, PictureModel, features_of
 from lava_jax.marks.picture.embedder import stretched
 from lava_jax.marks.picture.format import Grid, PicturePattern, area_means, pattern_at, shrunk
+from lava_jax.marks.picture.gain import correlation
 from lava_jax.marks.sound import BuiltinSound, SoundModel, SoundPattern
 
 STEPS = 30
@@ -67,10 +68,9 @@ def _picture_change(
     model: PictureModel, frames: Array, inside: Array, pattern: PicturePattern, keyed: Array
 ) -> Float[Array, "frames height width"]:
     def loss(change: Array) -> Array:
-        found = model.detector(
-            features_of((frames + change[..., None]) / 255, pattern), jax.lax.stop_gradient
-        )
-        return jnp.where(keyed, -found.observed[0], found.divergence * shrunk(inside, pattern.grid)).sum()
+        seen = features_of((frames + change[..., None]) / 255, pattern)
+        expected = model.detector.noise(seen, seen.condition).divergence * shrunk(inside, pattern.grid)
+        return jnp.where(keyed, -correlation(seen.offset).mean(-1), expected).sum()
 
     return _descend(loss, inside, lambda change, slope: (change - jnp.sign(slope) / 2).clip(-LEVELS, LEVELS))
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lava_jax.errors import LavaError
+from lava_jax.errors import LavaError, LavaWarning
 
 if TYPE_CHECKING:
     from lava_jax.marks.picture import PictureModel
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = ["load_marks"]
 
 FILE_NAME = "marks.npz"
+_SHIPPED = Path(__file__).with_name(FILE_NAME)
 
 
 def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel, SoundModel]:
@@ -31,23 +33,32 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     from lava_jax.marks.sound import SoundModel
     from lava_jax.weights import filled, find_weights, read_weights
 
-    path = Path(__file__).with_name(FILE_NAME) if source == "default" else find_weights(source, FILE_NAME)
+    path = _SHIPPED if source == "default" else find_weights(source, FILE_NAME)
     if not (os.fspath(source) and path):
         raise LavaError(f'no marks "{os.fspath(source)}": give the folder that `lava train marks` left')
     kind, arrays = read_weights(path, "a pair of marks")
     if kind != "marks":
         raise LavaError(f"{path} holds a fusion, not marks; give the folder that `lava train marks` left")
-    arrays = _added(arrays) | arrays
+    arrays = _migrated(arrays, path)
     marks: dict[str, Any] = filled({"picture": PictureModel.new(), "sound": SoundModel.new()}, arrays, path)
     return marks["picture"], marks["sound"]
 
 
-def _added(arrays: dict[str, Any]) -> dict[str, Any]:
-    """For a file that predates some weights: the values at which they change nothing."""
-    import numpy as np
+def _migrated(arrays: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A file from before the locator keeps all its weights but the picture's detector."""
+    from lava_jax.weights import read_weights
 
-    return {
-        "picture.embedder.texture": np.float32(-30),
-        "picture.detector.noise.proven": np.zeros((32, 4), np.float32),
-        "picture.detector.shaded": arrays.get("picture.detector.inexact", 0) + np.log(np.float32(2)),
-    }
+    part = "picture.detector."
+    if f"{part}patches.enter" not in arrays:
+        return arrays
+    message = f"{path} holds a picture detector of an earlier design, so the shipped one stands in for it"
+    warnings.warn(f"{message}; train it again to use your own", LavaWarning, stacklevel=3)
+    shipped = read_weights(_SHIPPED, "a pair of marks")[1]
+    unused = {
+        "picture.embedder.texture": shipped["picture.embedder.texture"] - 30
+    }  # the oldest files lack it
+    return (
+        unused
+        | {name: array for name, array in arrays.items() if not name.startswith(part)}
+        | {name: array for name, array in shipped.items() if name.startswith(part)}
+    )

@@ -57,6 +57,8 @@ class Reading:
             its area, for half a second, where things move; of a sound, seconds.
         checked: The part of the upright picture that could be judged most of the time.
         overlays: If there are any. `score`, `log_ratio` and `maps` count them too.
+        placement: If the picture was reframed, the affine map from a place (y, x, 1) in it to that (y, x) in
+            the picture as marked. Both run from −1/2 to 1/2 on each axis.
     """
 
     times: Float[np.ndarray, "steps"]
@@ -74,6 +76,7 @@ class Reading:
     reach: float | None = None
     checked: Bool[np.ndarray, "rows columns"] | None = None
     overlays: Overlays | None = None
+    placement: Float[np.ndarray, "2 3"] | None = None
 
     @property
     def is_suspect(self) -> bool:

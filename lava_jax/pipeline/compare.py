@@ -1,7 +1,9 @@
 """Find a file's record, compare every track with it, and join that evidence with the marks'."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -130,12 +132,14 @@ def with_record(
     pictures: Sequence[PictureTrack],
     sounds: Sequence[SoundTrack],
     marks: Readings | None,
+    *,
+    together: bool = False,
 ) -> Layers:
-    """The readings to judge. `marks` is None where there is no key."""
+    """The readings to judge. `marks` is None with no key. `together` compares the sound in a thread."""
     tracks: list[PictureTrack | SoundTrack] = [*pictures, *sounds]
     read: Sequence[Reading | None] = marks.all if marks else [None] * len(tracks)
     stamp = first_stamp(read)
-    found = archive and _best(archive, stamp, tracks, read)
+    found = archive and _best(archive, stamp, tracks, read, together)
     readings, doubts, notes = [], [], []
     for track, mark, like in zip(tracks, read, found.tracks if found else [None] * len(tracks), strict=True):
         if found and like:
@@ -167,6 +171,7 @@ def _best(
     stamp: Stamp | None,
     tracks: list[PictureTrack | SoundTrack],
     marks: Sequence[Reading | None],
+    together: bool,
 ) -> Collation | None:
     """A file id settles it. By content, another edition's record would accuse a file that has none."""
     firsts: Any = (next((t for t in tracks if kind_of(t) == kind), None) for kind in ("picture", "sound"))
@@ -178,8 +183,11 @@ def _best(
         rivals = []
         for record in shortlist:
             try:
-                with originals(record) as copies:
-                    likes = [_likest(tracks, at, copies, mark) for at, mark in enumerate(guides)]
+                with originals(record) as copies, ThreadPoolExecutor(1) as pool:
+                    calls = [partial(_likest, tracks, at, copies, mark) for at, mark in enumerate(guides)]
+                    if together and len(calls) == 2 and len(set(map(kind_of, tracks))) == 2:
+                        calls[1] = pool.submit(calls[1]).result  # type: ignore[call-overload]
+                    likes = [call() for call in calls]
             except Refusal as refusal:
                 archive.refuse(refusal, record)
                 continue

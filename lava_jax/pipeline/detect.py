@@ -30,6 +30,8 @@ from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
 from lava_jax.scores.timeline import Timeline, first_stamp, timeline
 
+_SHORT = 180  # seconds; no signal can stop a thread, so none is given a longer track
+
 
 def detect(
     path: PathLike,
@@ -69,11 +71,12 @@ def detect(
     ]
     pictures = [watched(track) if archive else track for track in tracks if isinstance(track, PictureTrack)]
     sounds = [track for track in tracks if isinstance(track, SoundTrack)]
-    whole = read_tracks(pictures, sounds, *marks, correct_stretch=paper) if marks else None
+    is_short = all(np.ptp(times) < _SHORT for times in contents.times.values() if len(times))
+    whole = read_tracks(pictures, sounds, *marks, correct_stretch=paper, together=is_short) if marks else None
     parts: Sequence[tuple[float, Readings | None, list[PictureTrack], list[SoundTrack]]]
     parts = read_parts(whole, pictures, sounds, *marks) if whole and marks and not paper else []
     layered = {
-        start: (with_record(archive, shown, heard, readings), heard)
+        start: (with_record(archive, shown, heard, readings, together=is_short), heard)
         for start, readings, shown, heard in parts or [(0.0, whole, pictures, sounds)]
     }
     unread = faults(media, contents)

@@ -1,14 +1,16 @@
 """Read the marks in every track of a file: the half of detection that comes before the fusion."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lava_jax.fusion import stretch_factor
 from lava_jax.marks.interface import Hint, PictureMark, Reading, SoundMark
+from lava_jax.marks.sound import BuiltinSound
 from lava_jax.media import Frame, PictureTrack, SoundTrack
 from lava_jax.media.reader import Media
 from lava_jax.media.survey import Survey
@@ -43,26 +45,39 @@ def read_tracks(
     sound_mark: SoundMark,
     *,
     correct_stretch: bool = False,
+    together: bool = False,
 ) -> Readings:
     """Read the picture first, and then the sound with what the picture told.
 
     Args:
         correct_stretch: The paper's first stage: resample sound that is longer or shorter than the
             picture to the picture's length, before it is read.
+        together: Begin on the sound at once, in a thread, if its mark can wait for the picture's hint.
     """
-    seen = [without(picture_mark.read(track), track.damage) for track in pictures]
-    hint = next(filter(None, map(_hint, seen)), None)
-    heard, stretches = [], []
-    for track in sounds:
+    seen: Future[list[Reading]] = Future()
+
+    def hint() -> Hint | None:
+        return next(filter(None, map(_hint, seen.result())), None)
+
+    def hear(track: SoundTrack) -> tuple[Reading, float]:
         factor = 1.0
-        if correct_stretch and seen:
+        if correct_stretch and pictures:
             seconds = sum(block.shape[1] for block in track) / track.rate
-            factor = float(stretch_factor(seconds, np.ptp(edges(seen[0].times)), 1.0))
-        reading = sound_mark.read(unstretched(track, factor), hint)
+            factor = float(stretch_factor(seconds, np.ptp(edges(seen.result()[0].times)), 1.0))
+        told: Any = hint if together else hint()
+        reading = sound_mark.read(unstretched(track, factor), told)
         spans = track.start + (np.reshape(track.damage, (-1, 2)) - track.start) / factor
-        heard.append(without(reading, spans.tolist()))
-        stretches.append(factor)
-    return Readings(seen, heard, stretches)
+        return without(reading, spans.tolist()), factor
+
+    together &= isinstance(sound_mark, BuiltinSound)
+    with ThreadPoolExecutor(1) as pool:
+        hearing = (pool.map if together else map)(hear, sounds)
+        try:
+            seen.set_result([without(picture_mark.read(track), track.damage) for track in pictures])
+        finally:
+            seen.cancel()  # or the sound would wait for ever on a picture that failed
+        heard = list(hearing)
+    return Readings(seen.result(), [reading for reading, _ in heard], [factor for _, factor in heard])
 
 
 def read_parts(

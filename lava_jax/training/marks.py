@@ -7,7 +7,7 @@ takes recordings, which begin at the picture's detector and are of full-sized fo
 """
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,11 @@ from lava_jax.marks.key import Key
 from lava_jax.marks.picture import PictureModel, features_of
 from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.format import SAMPLES, SHORT_SIDE, PicturePattern, shrunk
+from lava_jax.marks.picture.locator import STRIDE, as_map, by_step, nearby
 from lava_jax.marks.sound import SoundModel, SoundPattern
 from lava_jax.media import Clip
 from lava_jax.metrics.quality import visibility
-from lava_jax.training import recordings
+from lava_jax.training import fakes, recordings
 from lava_jax.training.loop import Task, fit
 from lava_jax.training.losses import masked_mean
 from lava_jax.training.recordings import RATE, Recording
@@ -37,20 +38,24 @@ from lava_jax.training.settings import Marks, Training
 from lava_jax.weights import save_weights
 
 Terms = dict[str, Array]
+Tree = TypeVar("Tree")
 WEIGHTS = {
     "missed": 0.5,
     "edges": 0.5,
     "accused": 0.5,
     "lasting": 0.5,
-    "patch": 1.0,
+    "patch": 0.5,
     "place": 0.5,
+    "suspicion": 2.0,
+    "frames": 0.5,
     "density": 3.0,
     "maps": 3.0,
 }
 _PSNR, _SNR = 40.0, 26.5  # decibels, below which fidelity costs in full
 _VISIBILITY = 1.6  # what it costs about equals what more of the mark gains, on a mid-grey ground at 41 dB
 _HISS = 1e-4  # of the live channel, in full scale
-_WARM_UP = 0.3  # of the steps
+_FORGERIES = 9  # in one recording, at most
+_WARM_UP = 0.2  # of the steps
 _FPS, _LIVE_FRAMES, _LIVE_SIDE = 25, 32, SHORT_SIDE * SAMPLES
 
 
@@ -69,10 +74,16 @@ class Live(NamedTuple):
 class Examples(NamedTuple):
     recordings: list[Recording]
     clips: list[Clip]
+    chances: Float[np.ndarray, "recordings"] | None = None
+
+    def hardest_first(self, detector: PictureDetector, margin: float) -> Self:
+        """Those that `detector` wrongly suspects are rare, and so are drawn up to five times as often."""
+        odds = 1 + np.minimum([_suspicion(detector, one, margin) for one in self.recordings], 4).astype(float)
+        return self._replace(chances=odds / odds.sum())
 
     def draw(self, rng: np.random.Generator, config: Training) -> tuple[Recording, Live | None]:
-        picked = (self.recordings[n] for n in rng.integers(len(self.recordings), size=config.clips))
-        recorded = [one.honest() if rng.random() < 0.4 else one for one in picked]
+        picked = (self.recordings[n] for n in rng.choice(len(self.recordings), config.clips, p=self.chances))
+        recorded = [one.transposed() if rng.random() < 0.5 else one for one in picked]
         live = [_live(self.clips[rng.integers(len(self.clips))], rng) for _ in range(config.marks.live)]
         return _stacked(recorded), _stacked(live) if live else None
 
@@ -80,13 +91,13 @@ class Examples(NamedTuple):
 def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple[DefaultFusion, list[tuple]]:
     """Write the trained marks and fusion into `folder`. The rows are held-out figures, before and after."""
     settings = config.marks
-    for channel in (*settings.channels, settings.live_channel):
+    for channel in {*settings.channels, settings.live_channel} - {recordings.REPOST}:
         Route.parse(channel)
     for look in set(settings.looks) - LOOKS.keys():
         raise LavaError(f"unknown look {look!r}; the looks are {', '.join(LOOKS)}")
-    picture, sound = (
-        marks.load_marks(config.start) if config.start else (PictureModel.new(config.seed), SoundModel.new())
-    )
+    picture, sound = marks.load_marks(config.start or "default")
+    if not config.start:
+        picture = picture._replace(detector=PictureDetector.new(config.seed))
     fusion = load_fusion(config.start or "default")
     start: dict[str, Any] = {"fusion": fusion} | {
         f"{track}.{part}": weights
@@ -94,6 +105,9 @@ def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple
         for part, weights in model._asdict().items()
     }
     training, held_out = _examples(config, picture, make_folder(folder / "recordings"), media)
+
+    if config.start:
+        training = training.hardest_first(picture.detector, settings.margin)
 
     def whole(parts: dict[str, Any], batch: Any) -> tuple[Array, Terms]:
         return objective(*_assembled(start | parts), batch[0], batch[1], settings)
@@ -105,13 +119,12 @@ def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple
             return total + settings.anchor * moved, terms
 
         def cheap(parts: dict[str, Any], batch: Any) -> tuple[Array, Terms]:
-            density = warm_up((start | parts)["picture.detector"], batch[0])
+            density = density_of((start | parts)["picture.detector"], batch[0])
             unknown = dict.fromkeys(jax.eval_shape(whole, parts, batch)[1], jnp.float32(np.nan))
             return WEIGHTS["density"] * density, unknown | {"density": density}
 
-        # From random weights, the verdict's terms come in once the density makes sense, in every other step.
-        judged = (done > _WARM_UP) & (jnp.round(done * config.steps) % 2 == 0)
-        return jax.lax.cond(judged, whole, cheap, parts, batch)
+        # From random weights, the other terms come in once the density makes sense.
+        return jax.lax.cond(done > _WARM_UP, whole, cheap, parts, batch)
 
     before = {part: start[part] for part in settings.trained}
     after, _ = fit(Task(before, lambda rng: training.draw(rng, config), loss), config, folder)
@@ -142,8 +155,12 @@ def objective(
     settings: Marks,
 ) -> tuple[Array, Terms]:
     """The weighted sum of the terms in `WEIGHTS` and of the live clips' loss of fidelity, and the terms."""
-    terms = _recorded_terms(picture.detector, fusion, recorded, settings.margin)
-    total: Any = sum(weight * terms[name] for name, weight in WEIGHTS.items())
+    judge = (
+        fusion if "fusion" in settings.trained else None
+    )  # the verdict is slow, and teaches the locator little
+    each = jax.vmap(lambda one: _recorded_terms(picture.detector, judge, one, settings.margin))(recorded)
+    terms = jax.tree.map(jnp.mean, each) | {"density": density_of(picture.detector, recorded)}
+    total: Any = sum(WEIGHTS[name] * value for name, value in terms.items())
     if live is not None:
         more = jax.tree.map(
             jnp.mean, jax.vmap(lambda one: _live_terms(picture, sound, fusion, one, settings))(live)
@@ -156,54 +173,51 @@ def objective(
 
 
 def _recorded_terms(
-    detector: PictureDetector, fusion: DefaultFusion, batch: Recording, margin: float
+    detector: PictureDetector, fusion: DefaultFusion | None, one: Recording, margin: float
 ) -> Terms:
-    seen, cover, _ = batch = _widened(batch)
-    found, forged = jax.vmap(lambda one: detector(one, jax.lax.stop_gradient))(seen), cover.max((2, 3)) > 0.5
-
-    patched = forged & (cover.min((2, 3)) < 0.5)
-
-    def verdict(log_ratio: Array, belief: Array, forged: Array, patched: Array, pace: Array) -> Terms:
-        log_odds = _fused(fusion, log_ratio, jnp.full_like(log_ratio, np.nan))
-        terms = _verdict_terms(log_odds, log_ratio, forged, pace > 0, margin)
-        # The detector's own belief in a patch still has a slope where the verdict is far from turning.
-        peak = _peak(belief.max(1), forged | ~forged.any())
-        return terms | {
-            "patch": jnp.where(
-                forged.any(), jnp.log1p(jax.nn.softplus(margin - peak)) * patched, _gentle(peak + margin)
-            )
-        }
-
-    # The other terms see only the likeliest place, so a forgery that is missed would teach nothing.
-    inside = jax.vmap(lambda one: shrunk(one, seen.judged.shape[2:]))(cover) > 0.5
-    nats = jax.nn.softplus(jnp.sum(found.blocks[:, 0] * inside, (1, 2, 3)))
-    # The few weights of the maps learn well enough from two clips a step.
-    maps = jax.vmap(detector.maps)(*jax.tree.map(lambda x: jax.lax.stop_gradient(x[:2]), (seen, found)))
-    drawn = (patched & (found.belief.max(2) > 0))[:2]
-    return jax.tree.map(
-        jnp.mean, jax.vmap(verdict)(found.log_ratio, found.belief, forged, patched.any(1), seen.pace)
-    ) | {
-        "place": jnp.mean(patched.any(1) * jnp.log1p((4 * margin / (10 + nats)) ** 2)),
-        "density": _density(found.surprise, batch),
-        "maps": masked_mean(jnp.sum((maps - cover[:2]) ** 2, (2, 3)) / (cover[:2].sum((2, 3)) + 10), drawn),
+    seen, cover, forgery, untouched, forged = _widened(one)
+    found = detector(seen, jax.lax.stop_gradient)
+    belief, honest = found.location.belief, ~by_step(~untouched).any(1)
+    judged = by_step(seen.judged * seen.readable[:, None, None]).max(1) > 0
+    inside = (forgery == np.arange(1, _FORGERIES + 1)[:, None, None, None]) & judged
+    count = inside.sum((1, 2, 3))
+    # A forgery may be too small to find, so a miss costs only its logarithm. An accusation costs in full.
+    shortfall = jnp.log1p(jax.nn.softplus(margin - belief) / 2)
+    peaks = jnp.max(jnp.where(inside, belief, -30), (1, 2, 3))
+    near = as_map(nearby(jnp.sign(forgery), 0, 3) * judged * (peaks * (count > 0)).max().clip(0, 1))
+    # Frames are told apart where the locator has found a forgery, and in the steps beside it.
+    shown = jax.nn.sigmoid(jax.lax.stop_gradient(nearby(belief, 1, 0).max((1, 2)))).repeat(STRIDE)
+    shown = shown[: len(forged)] * seen.readable * seen.pace
+    errors = optax.sigmoid_binary_cross_entropy(found.patch - 2 * forged, forged)
+    outlines = optax.sigmoid_binary_cross_entropy(found.location.outline, cover)
+    verdict = {}
+    if fusion is not None:
+        log_odds = _fused(fusion, found.log_ratio, jnp.full_like(found.log_ratio, np.nan))
+        verdict = _verdict_terms(log_odds, found.log_ratio, forged, seen.pace > 0, margin)
+    return verdict | {
+        "place": jnp.sum(jnp.sum(shortfall * inside, (1, 2, 3)) / (count + 1)),
+        "patch": jnp.sum(jnp.log1p(jax.nn.softplus(margin - peaks) / 2) * (count > 0)),
+        "suspicion": _gentle(jax.nn.logsumexp(jnp.where(honest, belief, -30)) + margin / 2),
+        "frames": jnp.sum(errors * shown) / (shown.sum() + 10),
+        "maps": jnp.sum(outlines * near) / (near.sum() + 100),
     }
 
 
-def warm_up(detector: PictureDetector, batch: Recording) -> Array:
-    """The density's term alone, on a few frames: a twentieth of the cost, and most of the learning."""
-    some = _widened(jax.tree.map(lambda x: x[:, 3::8] if x.ndim > 1 else x, batch))
-    return _density(jax.vmap(lambda one: detector.noise(one, one.condition).surprise)(some.features), some)
+@quick_jit
+def _suspicion(detector: PictureDetector, one: Recording, margin: float) -> Array:
+    return _recorded_terms(detector, None, one, margin)["suspicion"]
 
 
-def _density(surprise: Array, batch: Recording) -> Array:
-    """The negative log likelihood of the honest carriers, against that of an absent mark."""
-    seen = batch.features
-    return masked_mean(
-        surprise.mean(-1), batch.untouched & (seen.judged > 0) & seen.readable[..., None, None]
+def density_of(detector: PictureDetector, batch: Recording) -> Array:
+    """The negative log likelihood of the honest carriers in a few frames, against that of an absent mark."""
+    seen, untouched = jax.tree.map(
+        lambda x: x[:, 3::16] if x.ndim > 1 else x, (batch.features, batch.untouched)
     )
+    surprise = jax.vmap(lambda one: detector.noise(one, one.condition).surprise)(_widened(seen))
+    return masked_mean(surprise.mean(-1), untouched & (seen.judged > 0) & seen.readable[..., None, None])
 
 
-def _widened(batch: Recording) -> Recording:
+def _widened(batch: Tree) -> Tree:
     return jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float16 else x, batch)
 
 
@@ -267,13 +281,6 @@ def _verdict_terms(log_odds: Array, log_ratio: Array, forged: Array, real: Array
     }
 
 
-def _peak(belief: Float[Array, "frames"], where: Bool[Array, "frames"]) -> Array:
-    """The highest belief. Each frame's has a slope in its own evidence alone, and the best path's tie."""
-    held = jax.lax.stop_gradient(belief)
-    peak = held.max(where=where, initial=-1e3)
-    return peak + jnp.sum(belief - held, where=where & (held > peak - 0.01))
-
-
 def _gentle(excess: Array) -> Array:
     """Softplus, which beyond 10 nats grows as a logarithm, so that no one clip steers a step."""
     return 10 * jnp.log1p(jax.nn.softplus(excess) / 10)
@@ -287,11 +294,14 @@ def _assembled(parts: dict[str, Any]) -> tuple[PictureModel, SoundModel, Default
 
 
 def _examples(config: Training, model: PictureModel, folder: Path, media: PathLike | None) -> list[Examples]:
-    """To train on, and held out: every eighth source, and no excerpt of it is trained on."""
-    splits = [Examples([], []), Examples([], [])]
-    for number, (recorded, clip) in enumerate(recordings.gathered(config, model, folder, media)):
-        splits[number % 8 == 1].recordings.extend(recorded)
-        splits[number % 8 == 1].clips.extend([clip] if clip else [])
+    """To train on, and held out: every sixteenth source from the last, of which no excerpt is trained on."""
+    splits, sources = (
+        [Examples([], []), Examples([], [])],
+        list(recordings.gathered(config, model, folder, media)),
+    )
+    for number, (recorded, clip) in enumerate(reversed(sources)):
+        splits[number % 16 == 0].recordings.extend(recorded)
+        splits[number % 16 == 0].clips.extend([clip] if clip else [])
     if not all(split.recordings for split in splits):
         raise LavaError("the marks need two videos or more, one to hold out, whose mark survives a channel")
     return splits
@@ -299,7 +309,7 @@ def _examples(config: Training, model: PictureModel, folder: Path, media: PathLi
 
 def _live(clip: Clip, rng: np.random.Generator) -> Live:
     clip, key = recordings.excerpt(clip, rng, _LIVE_FRAMES, [_LIVE_SIDE]), Key(rng.bytes(32))
-    cover = recordings.cover_of(rng, _LIVE_FRAMES, _LIVE_SIDE)
+    cover = fakes.cover_of(rng, _LIVE_FRAMES, _LIVE_SIDE)
     seen, heard = rng.random(2) < 0.4
     patterns = (
         PictureModel.new().pattern(key, clip.frames.shape, _FPS),

@@ -30,7 +30,7 @@ from lava_jax.records.picture.alignment import CELL, Alignment, align
 from lava_jax.records.picture.features import windows
 from lava_jax.records.picture.footage import Footage
 from lava_jax.records.picture.model import PictureComparer
-from lava_jax.training import reposts
+from lava_jax.training import fakes, reposts
 from lava_jax.training.loop import Task
 from lava_jax.training.settings import Training
 
@@ -97,11 +97,11 @@ def _made(source: Path | int, count: int, frames: int, rng: np.random.Generator)
             copy.write(marked.picture_track(), path := Path(scratch, "copy.mp4"))
             was = Footage.of_copy(open_media(path).pictures[0])
             for _ in range(min(_COPIES, count - first)):
-                sent = reposts.filtered(marked, rng)
+                sent = reposts.filtered(reposts.Video.of(marked), rng).clip()
                 honest = sent.frames, np.zeros((len(sent.frames), 1, 1), np.float32)
-                fake, change = reposts.forged(sent.frames, rng) if rng.random() < 0.65 else honest
-                received = reposts.compressed(replace(sent, frames=fake), rng)
-                if alignment := align(Footage.like(was, received.picture_track()), was):
+                fake, change = fakes.forged(sent.frames, rng) if rng.random() < 0.65 else honest
+                received = reposts.compressed(reposts.Video.of(replace(sent, frames=fake)), rng)
+                if alignment := align(Footage.like(was, received.track()), was):
                     yield _labelled(alignment, change)
 
 
@@ -120,7 +120,7 @@ def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:
     return Clip(LOOKS[rng.choice(_LOOKS)](frames, rng), clip.sound[:0], min(round(clip.fps), 30), clip.rate)
 
 
-def _labelled(alignment: Alignment, change: reposts.Change) -> Example:
+def _labelled(alignment: Alignment, change: fakes.Change) -> Example:
     features = np.concatenate([cells.features for cells in windows(alignment)])
     inside, cells = alignment.inside, np.zeros(features.shape[:3], np.float32)
     for frame in np.flatnonzero(change.any((1, 2))):

@@ -8,56 +8,75 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, SupportsInt
+from typing import Any, NamedTuple, Self, SupportsInt
 
+import av
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, UInt8
 from scipy import ndimage
 
 from lava_jax.channels import codecs, transmit
-from lava_jax.channels.truth import Frames, to_uint8
 from lava_jax.data.readers import list_sources
 from lava_jax.data.splits import stable_hash
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import PathLike, as_path, local_copy, written_whole
-from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import LOOKS, slide, synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture import BuiltinPicture, PictureModel
+from lava_jax.marks.picture import PictureModel
 from lava_jax.marks.picture.detection import FAINT
+from lava_jax.marks.picture.embedder import PictureEmbedder
+from lava_jax.marks.picture.embedding import embed
 from lava_jax.marks.picture.features import Features
-from lava_jax.marks.picture.format import SHORT_SIDE, area_means
-from lava_jax.marks.picture.patches import MAP_SCALE
+from lava_jax.marks.picture.format import SHORT_SIDE, STEP, Grid, area_means, pattern_at, synthesise
+from lava_jax.marks.picture.locator import MAP_SCALE, by_step
 from lava_jax.marks.picture.search import look, look_again
 from lava_jax.marks.picture.window import Window
-from lava_jax.media import Clip, read_clip
+from lava_jax.media import Clip, PictureTrack, read_clip
 from lava_jax.progress import progress
+from lava_jax.training import fakes, reposts
 from lava_jax.training.settings import Marks, Training
 
 RATE = 16_000
 _FORMAT = 1
 STAMP = Stamp(0, has_sound=False)
-_STRENGTHS = (1, 1, 1, 1, 1, 1, 0.6, 1.7)
+_STRENGTHS = (1,) * 12 + (0.6, 1.7)
+REPOST = "repost"  # in place of a channel's name: filters and codecs that are drawn at random
+_GRID = Grid(SHORT_SIDE, SHORT_SIDE)
+_SHORTEST = 32  # frames
 _LONGEST = 30  # seconds of each file
-
-Cover = Float[np.ndarray, "frames height width"]
 
 
 class Recording(NamedTuple):
-    """`cover` is the share of each pixel of a map that was replaced. It reaches no `untouched` block."""
+    """What the detector saw, and the truth.
+
+    Attributes:
+        cover: The share of each pixel of a map that was replaced, in each of the locator's steps.
+        forgery: The number of the forgery that each block lies in, from 1, or else 0.
+        untouched: The blocks that none reaches.
+        forged: The frames that hold one.
+    """
 
     features: Features
-    cover: Cover
+    cover: Float[np.ndarray, "steps height width"]
+    forgery: Int[np.ndarray, "steps rows columns"]
     untouched: Bool[np.ndarray, "frames rows columns"]
+    forged: Bool[np.ndarray, "frames"]
 
-    def honest(self) -> "Recording":
-        """With the forged blocks left unjudged, so that the rest serves as an untouched clip."""
-        judged = self.features.judged * self.untouched
-        pace = self.features.pace * judged.any((1, 2))
-        return Recording(
-            self.features._replace(judged=judged, pace=pace), np.zeros_like(self.cover), self.untouched
-        )
+    @classmethod
+    def of(cls, features: Features, cover: fakes.Cover) -> Self:
+        # A block's basis functions reach into its neighbours, and a codec carries a forgery a little on.
+        reached = ndimage.maximum_filter(cover > 0, (7, 3 * MAP_SCALE, 3 * MAP_SCALE), origin=(1, -1, -1))
+        steps = np.asarray(by_step(cover.astype(np.float32)))
+        inside = steps.mean(1).reshape(len(steps), -1, MAP_SCALE, SHORT_SIDE, MAP_SCALE).mean((2, 4))
+        forgery = ndimage.label(inside > 0.1, np.ones((3, 3, 3)))[0] * (inside > 0.4)
+        truth = steps.max(1), forgery.astype(np.int8), ~reached[:, ::MAP_SCALE, ::MAP_SCALE]
+        return cls(features, *truth, cover.max((1, 2)) > 0.5)
+
+    def transposed(self) -> Self:
+        """The format treats both axes alike, so this is as likely."""
+        return jax.tree.map(lambda x: x.swapaxes(1, 2) if x.ndim > 2 else x, self)
 
 
 def gathered(
@@ -98,7 +117,8 @@ def _footage(source: Path | int, side: int) -> Clip:
             raise LavaError("it has no moving picture")
         return clip
     if source % 3:
-        return slide(source, lines=(0, 2, 4, 9)[source % 4], seconds=3)
+        small = slide(source, lines=(0, 1, 2, 9)[source % 4], seconds=0.08)
+        return replace(small, frames=small.frames.repeat(2, 1).repeat(2, 2))
     return synthetic_clip(source, seconds=3, height=288, width=288, rate=RATE)
 
 
@@ -108,53 +128,73 @@ def excerpt(clip: Clip, rng: np.random.Generator, count: int, sides: Sequence[in
     shown = np.pad(np.arange(len(clip.frames)), (0, count), "symmetric")[start : start + count]
     size = round(min(height, width) * min(1, rng.uniform(0.6, 1.5)))
     top, left = (rng.integers(whole - size + 1) for whole in (height, width))
-    side = int(rng.choice([each for each in sides if each <= max(1.4 * size, 288, min(sides))]))
-    frames = codecs.resize(clip.frames[shown, top : top + size, left : left + size], side, side)
+    side = int(rng.choice([each for each in sides if each <= max(1.8 * size, 288, min(sides))]))
+    distinct, order = np.unique(shown, return_inverse=True)
+    frames = codecs.resize(clip.frames[distinct, top : top + size, left : left + size], side, side)[order]
     per_frame = round(clip.rate / clip.fps)
     return replace(
         clip, frames=frames, sound=np.resize(np.roll(clip.sound, -start * per_frame), count * per_frame)
     )
 
 
-def cover_of(rng: np.random.Generator, count: int, side: int) -> Cover:
-    """Where and when to forge: whole frames, or a patch that may move and be blended in."""
-    lengths = np.array([rng.integers(6, 26), rng.integers(min(26, count - 1), count), count])
-    length = rng.choice(lengths, p=[0.65, 0.2, 0.15])
-    during = ((np.arange(count) - rng.integers(count - length + 1)) // length == 0)[:, None, None]
-    if rng.random() < 0.12 and length < count:
-        return during * np.ones((side, side), np.float32)
-    axes = np.exp(rng.uniform(np.log(0.06), np.log(0.26)) + rng.normal(0, 0.2, 2))
-    wander = ndimage.gaussian_filter1d(rng.normal(0, rng.choice([0, 0, 0.15]), (count, 2)), 8, axis=0)
-    place = (np.arange(side) + 0.5) / side
-    centres = rng.uniform(0.15, 0.85, 2) + wander
-    y, x = ((place - centres[..., None]) / axes[:, None]).astype(np.float32).swapaxes(0, 1)
-    inside = 1 - np.sqrt(y[:, :, None] ** 2 + x[:, None] ** 2)
-    return during * np.clip(0.5 + inside * np.float32(rng.choice([3, 100])), 0, 1)
-
-
 def _recorded(
     model: PictureModel, clip: Clip, rng: np.random.Generator, count: int, settings: Marks
 ) -> Iterator[dict[str, Any]]:
     """An excerpt under a throwaway key, forged anew for each channel. Lost marks are left out."""
-    channels = rng.choice(settings.channels, settings.copies)
-    clip, seed = excerpt(clip, rng, count, settings.sides), rng.integers(2**62)
-    look_of = LOOKS[rng.choice(settings.looks)]
-    clip = Clip(look_of(clip.frames, rng), clip.sound[:0], float(rng.choice([25, 25, 30])), clip.rate)
-    key, side = _key(seed), clip.frames.shape[1]
-    marker = Marker(key, BuiltinPicture(key, model), strength=float(rng.choice(_STRENGTHS)))
-    marked, small = marker.mark_picture(clip, STAMP.file_id).frames, area_means(MAP_SCALE * SHORT_SIDE, side)
-    for channel in channels:
-        cover = cover_of(rng, count, side) * (rng.random() < 0.8)
-        sent = replace(clip, frames=_forged(marked, clip.frames, cover, rng))
-        track = transmit(sent, channel).clip.picture_track()
+    # A long one is judged by its end: seconds after a key frame, a codec has stopped refreshing still areas.
+    length = round(count * rng.choice([rng.uniform(0.4, 1), 1, 1.9], p=[0.3, 0.5, 0.2]))
+    clip, seed = excerpt(clip, rng, max(length, _SHORTEST), settings.sides), rng.integers(2**62)
+    frames, fps = LOOKS[rng.choice(settings.looks)](clip.frames, rng), float(rng.choice([25, 25, 30]))
+    planes = _planes(reposts.Video.of(replace(clip, frames=frames)).scaled(1).images)
+    key, side = _key(seed), planes.shape[2]
+    # What is edited before the marking is honest, so the look of an edit must tell nothing.
+    source = planes[:, :side]
+    source[:] = fakes.patched(
+        source, source, lambda *box: source[np.ix_(*box)], rng.choice(settings.decoys), rng
+    )[0]
+    embedder = PictureEmbedder.new() if rng.random() < 0.12 else model.embedder  # as release 0.1.0 marked
+    stream = embed(embedder, key, _video(planes, fps).track(), STAMP, float(rng.choice(_STRENGTHS)))
+    marked, small = (
+        np.stack([each.plane[..., None] for each in stream]),
+        area_means(MAP_SCALE * SHORT_SIDE, fakes.SIDE),
+    )
+
+    def relearnt(times: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        varying = pattern_at(key, _GRID, STAMP, times / fps).varying
+        wander = ndimage.gaussian_filter1d(rng.normal(0, STEP, (len(times), *_GRID, 1)), 2, axis=0)
+        change, size = np.stack([synthesise(each) for each in varying * wander]), _GRID.canvas[0]
+        return marked[np.ix_(times, y, x)] + change[:, y * size // side][..., x * size // side, None]
+
+    for channel in rng.choice(settings.channels, settings.copies):
+        sent = planes.copy()
+        sent[:, :side], cover = fakes.patched(marked, source, relearnt, rng.choice([0, 1, 5, 9]), rng)
+        track = _sent(_video(sent, fps), channel, rng)
         found = look(key, track)
         if not found.timing or found.timing.fit < FAINT:
             found = look_again(key, track, found) or found
-        if found.timing and found.seen.grid == (SHORT_SIDE, SHORT_SIDE):
-            shown = np.rint(found.seen.times * clip.fps).astype(int).clip(0, count - 1)
-            table, timing = found.seen.table(slice(0, len(shown))), found.timing
-            window = Window(table, timing.marked_times, timing.gain, found.view.resampled)
-            yield window._asdict() | {"seed": seed, "cover": (small @ cover @ small.T)[shown].astype("f2")}
+        if (timing := found.timing) and found.seen.grid == _GRID:
+            last = slice(max(0, len(found.seen) - count), len(found.seen))
+            times = timing.marked_times[last]
+            window = Window(found.seen.table(last), times, timing.gain, found.view.resampled)
+            cover = small @ cover[np.rint(times * fps).astype(int).clip(0, len(cover) - 1)] @ small.T
+            yield window._asdict() | {"seed": seed, "cover": cover.astype(np.float16)}
+
+
+def _sent(video: reposts.Video, channel: str, rng: np.random.Generator) -> PictureTrack:
+    if channel != REPOST:
+        return transmit(video.clip(), channel).clip.picture_track()
+    video = reposts.filtered(video, rng, reposts.CENTRED)
+    lines = min(video.images[0].height, video.images[0].width) * np.array([1, 1, 1, 1, 1, 0.8, 0.67, 0.5])
+    return reposts.compressed(video, rng, np.maximum(lines, 200).tolist(), worst=33).track()
+
+
+def _planes(images: list[av.VideoFrame]) -> UInt8[np.ndarray, "frames rows side 1"]:
+    """The luma, and the chroma below it."""
+    return np.stack([image.to_ndarray()[..., None] for image in images])
+
+
+def _video(planes: UInt8[np.ndarray, "frames rows side 1"], fps: float) -> reposts.Video:
+    return reposts.Video([av.VideoFrame.from_ndarray(each[..., 0], "yuv420p") for each in planes], fps)
 
 
 def _save(path: Path, made: list[dict[str, Any]]) -> None:
@@ -178,47 +218,9 @@ def _load(path: Path, count: int) -> Iterator[Recording]:
             seen = seen._replace(offset=seen.offset % 1)
             cover = file[f"{number}/cover"][:count]
             cover = np.pad(cover, [(0, count - len(cover)), (0, 0), (0, 0)])
-            # A block's basis functions reach into its neighbours, and a codec carries a forgery a little on.
-            reached = ndimage.maximum_filter(cover > 0, (3, 2 * MAP_SCALE, 2 * MAP_SCALE), origin=(0, -1, -1))
             halves = (np.asarray(x, np.float16 if x.ndim > 2 else None) for x in seen)
-            yield Recording(Features._make(halves), cover, ~reached[:, ::MAP_SCALE, ::MAP_SCALE])
+            yield Recording.of(Features._make(halves), cover)
 
 
 def _key(seed: SupportsInt) -> Key:
     return Key(int(seed).to_bytes(32))
-
-
-def _forged(marked: Frames, original: Frames, cover: Cover, rng: np.random.Generator) -> Frames:
-    """Unmarked content stands in for generated; the others are what editors do to the marked picture."""
-    span, frames = np.flatnonzero(cover.any((1, 2))), marked.copy()
-    if not len(span):
-        return frames
-    fakes = (
-        lambda: original[np.maximum(span - rng.integers(4), 0)],
-        lambda: ndimage.uniform_filter(original[span], (1, *2 * [rng.integers(2, 9)], 1)),
-        lambda: marked[(span + len(marked) // 2) % len(marked)],
-        lambda: np.roll(marked[span], round(marked.shape[1] * rng.uniform(0.015, 0.04)), rng.integers(1, 3)),
-        lambda: np.float32(rng.choice([0, 255, rng.uniform(30, 220)])),
-        lambda: _inked(marked[span], rng),
-        lambda: _blended(marked[span], rng),
-        lambda: marked[span[0]],
-    )
-    frozen = cover[span].min() == 1 and rng.random() < 0.6
-    chances = 0.5, 0.09, 0.07, 0.06, 0.05, 0.12, 0.07, 0.04
-    fake = fakes[-1 if frozen else rng.choice(len(fakes), p=chances)]()
-    frames[span] = to_uint8(marked[span] + cover[span, ..., None] * (fake - marked[span].astype(np.float32)))
-    return frames
-
-
-def _inked(frames: Frames, rng: np.random.Generator) -> Frames:
-    """Under still strokes, as of a caption or a logo, and often on a panel."""
-    side, (ink, panel) = frames.shape[1], rng.permutation(np.array([20, 240], np.uint8))
-    stroke = max(1, round(side * rng.uniform(0.004, 0.015)))
-    strokes = (rng.random((side, side)) < 0.3).repeat(stroke, 0).repeat(stroke, 1)[:side, :side, None]
-    return np.where(strokes, ink, panel if rng.random() < 0.4 else frames)
-
-
-def _blended(frames: Frames, rng: np.random.Generator) -> Float[np.ndarray, "frames side side 3"]:
-    """Other detail over their own coarse shapes, which keep much of the mark."""
-    change, blur = frames[:, :, ::-1] - frames.astype("f4"), frames.shape[1] * rng.uniform(0.01, 0.03)
-    return frames + change - ndimage.uniform_filter(change, round(3.5 * blur) | 1, axes=(1, 2))

@@ -57,6 +57,7 @@ class Marks:
     sides: tuple[int, ...] = (240, 288, 324, 360, 360, 400, 480)
     channels: tuple[str, ...] = ("h264_23", "h264_28", "jpeg30", "scale0.75+h264fast26")
     looks: tuple[str, ...] = ("plain",) * 5 + ("grainy", "dark", "shaken", "sky")
+    decoys: tuple[int, ...] = (0, 0, 3)
     live: int = 1
     live_channel: str = "h264fast23+aac_64"
     fidelity: float = 1.0
@@ -71,8 +72,8 @@ class Marks:
             )
         if not self.sides or min(self.sides) < 72:
             raise ValueError("marks needs sides of 72 pixels or more")
-        if min(self.generated, self.live, self.fidelity, self.anchor) < 0:
-            raise ValueError("generated, live, fidelity and anchor cannot be below 0")
+        if not self.decoys or min(self.generated, self.live, self.fidelity, self.anchor, *self.decoys) < 0:
+            raise ValueError("generated, live, fidelity, anchor and each of the decoys must be 0 or more")
         if not 0 < self.kept <= 1:
             raise ValueError("kept is a share, above 0 and up to 1")
         if not self.live and {*self.trained} - {"picture.detector", "fusion"}:

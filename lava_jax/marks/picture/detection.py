@@ -12,7 +12,7 @@ from lava_jax.marks.interface import Overlays, Reading
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import fades, overlays
 from lava_jax.marks.picture.detector import PictureDetector
-from lava_jax.marks.picture.patches import MAP_SCALE, as_map
+from lava_jax.marks.picture.locator import MAP_SCALE, as_map
 from lava_jax.marks.picture.reach import at_stake, reach
 from lava_jax.marks.picture.search import Sighting, look, look_again, look_closer
 from lava_jax.marks.picture.search.clock import Timing
@@ -35,7 +35,8 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
     if reading.is_suspect and (closer := look_closer(key, track, again)):
         again, reading = closer, examine(detector, key, closer)
     changes = " and ".join(again.view.changes())
-    return replace(reading, notes=(f"The picture was {changes or 'reshaped'} after marking.", *reading.notes))
+    notes = f"The picture was {changes or 'reshaped'} after marking.", *reading.notes
+    return replace(reading, notes=notes, placement=again.view.placement(track.aspect) if changes else None)
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:

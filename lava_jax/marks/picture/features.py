@@ -13,7 +13,7 @@ from lava_jax.marks.picture.gain import Phases, correlation, distance, phases
 from lava_jax.marks.picture.vignette import unshaded
 
 CONTENT, CONDITION, LEADS = 28, 5, 3  # features of each kind
-SHAPE, MOTION, INEXACT = 0, 1, -1  # among those of the content
+SHAPE, MOTION = 0, 1  # among those of the content
 _READABLE = 4.5  # standard deviations from no mark, which one frame in 300,000 reaches by chance
 _TONES = np.array([0, 12, 30, 70, 130, 190, 220, 240, 255], np.float32)
 _EDGES = np.log([5, 12, 25, 50], dtype=np.float32)
@@ -29,6 +29,7 @@ class Features(NamedTuple):
     leads: Each carrier's lead over its next frames, over its next beats, and over zero. Embedders and
         codecs both leave a carrier short of its lattice point; where the host is still or flat it can
         be guessed, and the step from it points the rest of the way.
+    stale: The correlation with the lattice of one beat before, as a codec leaves a block that it skips.
     judged: 0 for padding, bars, what grading has clipped, and corners that may never have been marked.
     readable: Whether the frame clearly carries the mark.
     pace: The frame's share of 40 ms of the file as marked, so that repeats count once.
@@ -41,6 +42,7 @@ class Features(NamedTuple):
     condition: Float[Array, "frames condition"]
     offset: Float[Array, "frames rows columns 2"]
     leads: Float[Array, "frames rows columns 2 leads"]
+    stale: ByBlock
     judged: ByBlock
     readable: Bool[Array, "frames"]
     pace: Float[Array, "frames"]
@@ -66,9 +68,8 @@ def describe(
     judged, near = visible * ~_contested(pattern), correlation(found.offset).mean(-1)
     readable = CARRIERS * jnp.sum(near * judged, (1, 2)) > _READABLE * jnp.sqrt(judged.sum((1, 2)) + 1)
     # The gain of an unreadable frame is unknown, so it says little about its neighbours' host.
-    leads, unrest = _host(
-        blocks.coefficients / (STEP * found.gain[..., None]), pattern, real * (readable + 0.01)
-    )
+    steps = blocks.coefficients / (STEP * found.gain[..., None])
+    leads, unrest = _host(steps, pattern, real * (readable + 0.01))
     inexact = (found.inexact | resampled | shaded)[:, None, None]
     content = _content(
         blocks, found, jnp.asarray(pattern.age), near, judged, unrest / 2 + 0.5, _outermost(visible), inexact
@@ -83,9 +84,8 @@ def describe(
     gaps = abs(jnp.diff(pattern.times, prepend=pattern.times[1:2].sum() if len(real) > 1 else 1.0))
     pace = jnp.minimum(gaps / 0.04, 1) * real
     stir = jnp.log(jnp.mean(blocks.motion**2, (1, 2))) / 2
-    return Features(
-        content, condition, found.offset, leads, judged, readable, pace, stir, found.graded, shaded
-    )
+    carriers = found.offset, leads, _stale(steps, pattern)
+    return Features(content, condition, *carriers, judged, readable, pace, stir, found.graded, shaded)
 
 
 def _content(
@@ -139,6 +139,16 @@ def _host(
         for lead, doubt in zip((brief, long, coefficients), doubts, strict=True)
     ]
     return jnp.stack(leads, -1), _unexplained(unrest + 0.02, 0.25)
+
+
+def _stale(coefficients: Float[Array, "frames rows columns 9"], pattern: PicturePattern) -> ByBlock:
+    apart = abs(pattern.times[:, None] - GROUPS * TICK - pattern.times)
+    varying, dither = (jnp.asarray(each)[apart.argmin(1)] for each in (pattern.varying, pattern.dither))
+    near = (
+        correlation(jnp.sum(coefficients * vector, -1) - dither[..., carrier])
+        for carrier, vector in enumerate((pattern.static, varying))
+    )
+    return sum(near) / CARRIERS * (apart.min(1) < 0.1)[:, None, None]
 
 
 def _contested(pattern: PicturePattern) -> Bool[Array, "frames rows columns"]:

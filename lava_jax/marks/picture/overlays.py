@@ -12,7 +12,7 @@ from scipy import ndimage
 from lava_jax.marks.picture.blocks import Blocks
 from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.features import Features
-from lava_jax.marks.picture.patches import MAP_SCALE, as_map
+from lava_jax.marks.picture.locator import MAP_SCALE, as_map
 from lava_jax.marks.picture.search.view import View
 from lava_jax.marks.picture.window import FRAMES, Inspection, Window
 

@@ -51,7 +51,7 @@ class Inspection(NamedTuple):
     """What is kept of a window's `Weighing` and `Features`, on the host.
 
     Attributes:
-        belief: In the likelier kind of patch.
+        belief: In a patch.
         worth: The mean correlation that was foreseen, with 0 for blocks that were not judged.
         maps: Over the marked picture; None if no frame comes near an accusation.
     """
@@ -74,7 +74,7 @@ class Inspection(NamedTuple):
         if outcome.belief.max() < -CLEAR - 2:
             return outcome
         shade = expit(outcome.belief + CLEAR)[:, None, None]
-        return outcome._replace(maps=np.asarray(_maps(detector, features, found)) * shade)
+        return outcome._replace(maps=np.asarray(_maps(detector, found)) * shade)
 
 
 @quick_jit
@@ -88,7 +88,7 @@ def _weigh(detector: PictureDetector, seen: Features) -> tuple[Weighing, Any]:
     return found, Inspection(
         log_ratio=found.log_ratio,
         whole=found.whole,
-        belief=found.belief.max(1),
+        belief=found.belief,
         readable=seen.readable,
         graded=seen.graded & seen.readable,
         worth=found.expected.mean((1, 2)),

@@ -4,7 +4,7 @@
 Those are pure. `stream` feeds them whole files, with the clock that `search` and `tracking` find, or `tempo`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -76,9 +76,12 @@ class BuiltinSound:
         embedder = jax.device_get(self.model.embedder)
         return stream.embed(embedder, Codebook(self.key).layers(word_of(stamp)), track, strength)
 
-    def read(self, track: SoundTrack, hint: Hint | None = None) -> Reading:
+    def read(self, track: SoundTrack, hint: Hint | Callable[[], Hint | None] | None = None) -> Reading:
+        """The hint may be a call that waits for one, so that the picture can be read meanwhile."""
         embedder, detector = jax.device_get(self.model)
-        return stream.read(embedder, detector, Codebook(self.key), track, hint)
+        return stream.read(
+            embedder, detector, Codebook(self.key), track, hint if callable(hint) else lambda: hint
+        )
 
     def probe(self, track: SoundTrack) -> bool:
         """Whether the track has this key's mark at its own speed: far quicker than `read` if it has not."""

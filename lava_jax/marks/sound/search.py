@@ -5,7 +5,7 @@ bound how many tests are made; docs/sound-mark.md derives the chance of a false 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -50,6 +50,9 @@ _SOUGHT = (_LONG + _STRETCHED) * 2 * (2 * REACH + 1)
 TESTS = MIXES * (_DECODED + _SOUGHT)
 
 
+Expected = Callable[[], tuple[int, Clock] | None]
+
+
 class Lock(NamedTuple):
     """A guess at the mark, and the tag's z for it."""
 
@@ -62,7 +65,7 @@ def attempts(
     codebook: Codebook,
     signal: Signal,
     where: Bool[np.ndarray, "steps"],
-    expected: tuple[int, Clock] | None,
+    expected: Expected,
     stretch: bool = True,
 ) -> Iterator[tuple[Lock, int]]:
     """The best guess of each attempt, and the sample at which its window starts.
@@ -70,7 +73,7 @@ def attempts(
     Args:
         signal: The weighted sound.
         where: The steps worth searching.
-        expected: The word and the clock that the picture suggests.
+        expected: The word and the clock that the picture suggests. A clear mark is found without asking.
         stretch: False leaves out the scan over paces, which takes longest.
     """
 
@@ -79,8 +82,8 @@ def attempts(
             yield decode(codebook, signal, beat, start, count), start
 
     def confirm(start: int, count: int, pace: float) -> Iterator[tuple[Lock, int]]:
-        if expected:
-            word, clock = expected
+        if suggested := expected():
+            word, clock = suggested
             near = Clock(clock.origin, pace)
             yield Lock(word, *seek(codebook.tag(word), signal, near, start, count)), start
 

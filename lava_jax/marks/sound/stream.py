@@ -149,12 +149,16 @@ def probe(embedder: SoundEmbedder, detector: SoundDetector, codebook: Codebook, 
         if not length:
             return False
         mix = mixed(Surveyed.of(embedder, sound, length).weighted(detector))
-        attempts = search.attempts(codebook, mix, np.ones(length // STEP, bool), None, stretch=False)
+        attempts = search.attempts(codebook, mix, np.ones(length // STEP, bool), lambda: None, stretch=False)
         return any(lock.z >= PROOF for lock, _ in attempts)
 
 
 def read(
-    embedder: SoundEmbedder, detector: SoundDetector, codebook: Codebook, track: SoundTrack, hint: Hint | None
+    embedder: SoundEmbedder,
+    detector: SoundDetector,
+    codebook: Codebook,
+    track: SoundTrack,
+    hint: Callable[[], Hint | None],
 ) -> Reading:
     """Find the mark, follow it, measure the channel, then weigh every step."""
 
@@ -164,11 +168,15 @@ def read(
         marked[first : first + run.stop - run.start] = 1
         return np.array([_regress(row, tag, marked) for row in survey.whitened(detector, chunk)])
 
+    def expected() -> tuple[int, Clock] | None:
+        told = hint()
+        return (format.word_of(told.stamp), Clock((told.marked_start + track.start) * RATE)) if told else None
+
     def retimed(*notes: str) -> Reading:
         """It is read whole or not at all: other ways to change a tempo leave gaps that are no forgery."""
-        if not (expected and (seen := tempo.confirm(codebook, mixed(weighted), sounding, *expected))):
+        if not ((told := expected()) and (seen := tempo.confirm(codebook, mixed(weighted), sounding, *told))):
             return lost(notes=notes)
-        (log_ratio, chips), stamp = seen, format.stamp_of(expected[0])
+        (log_ratio, chips), stamp = seen, format.stamp_of(told[0])
         score = np.where(sounding, 0, np.float32("nan"))
         return Reading(times, score, log_ratio, True, stamp, chips / RATE, notes=(_ROUGHLY,))
 
@@ -179,9 +187,7 @@ def read(
             return lost()
         survey = Surveyed.of(embedder, sound, length)
         sounding = survey.power.max(axis=0) > 0.01 * survey.floor
-        expected, weighted = None, survey.weighted(detector)
-        if hint:
-            expected = format.word_of(hint.stamp), Clock((hint.marked_start + track.start) * RATE)
+        weighted = survey.weighted(detector)
         if not (trails := _trails(codebook, weighted, sounding, expected)):
             return retimed()
         trail = max(trails, key=lambda each: each.mask(len(times)).sum())
@@ -231,9 +237,7 @@ def read(
     )
 
 
-def _trails(
-    codebook: Codebook, signal: Signal, sounding: Mask, expected: tuple[int, Clock] | None
-) -> list[Trail]:
+def _trails(codebook: Codebook, signal: Signal, sounding: Mask, expected: search.Expected) -> list[Trail]:
     """The trail of each file found, until what is left could hold neither a longer one nor another part."""
     trails: list[Trail] = []
     taken = np.zeros_like(sounding)

@@ -111,16 +111,19 @@ class Alignment:
             yield Pair(seen, *(known[numbers[at + step]] for step in (0, -1, 1)))
 
 
-def align(seen: Footage, was: Footage, marked: np.ndarray | None = None) -> Alignment | None:
-    """None if nothing fits. `marked` is a guess at each received frame's time in the original."""
+def align(
+    seen: Footage, was: Footage, marked: np.ndarray | None = None, placed: Warp | None = None
+) -> Alignment | None:
+    """None if nothing fits. A mark tells each frame's `marked` time, and where it was `placed`."""
     marked = marked if marked is not None and len(marked) == len(seen) and np.isfinite(marked).all() else None
-    warp, fit = _located(seen, was, marked)
+    placed = IDENTITY if placed is None else placed
+    warp, fit = _located(seen, was, marked, placed)
     found = _aligned(seen, was, marked, warp, fit) if fit >= _RELATED else None
-    if _is_kin(found) or _texture(was) > _PLAIN[1] or (found and found.warp is IDENTITY):
+    if _is_kin(found) or _texture(was) > _PLAIN[1] or (found and found.warp is placed):
         return found
     # A plain picture fixes no warp, and an overlay can suggest a wrong one.
-    unwarped = _aligned(seen, was, marked, IDENTITY, 0.0)
-    return unwarped if _is_kin(unwarped) else found or unwarped
+    told = _aligned(seen, was, marked, placed, 0.0)
+    return told if _is_kin(told) else found or told
 
 
 def _is_kin(found: Alignment | None) -> bool:
@@ -160,7 +163,7 @@ def _texture(footage: Footage) -> float:
     return float(warps.texture(footage.thumbnails[spread(len(footage), 32)]).std())
 
 
-def _located(seen: Footage, was: Footage, marked: np.ndarray | None) -> tuple[Warp, float]:
+def _located(seen: Footage, was: Footage, marked: np.ndarray | None, placed: Warp) -> tuple[Warp, float]:
     """The warp that fits the thumbnails best, and its fit on the better half: the rest may be forged."""
     probes = seen.probes
     thumbnails, every = seen.thumbnails[probes].astype(np.float32), np.arange(len(was))
@@ -189,8 +192,8 @@ def _located(seen: Footage, was: Footage, marked: np.ndarray | None) -> tuple[Wa
                 near = was.thumbnails[abs(every - frames[frame]) <= min(apart, 16)].astype(np.float32)
                 yield search(near, warp[0, 0] * np.array([0.97, 1, 1.03]))[0][1]
 
-    # The usual framings: as it is, centred in another shape, and whole within plain bars.
-    usual, stored = [IDENTITY], seen.track.width / seen.track.height / was.track.aspect
+    # The usual framings: as it is or as the mark tells, centred in another shape, and within plain bars.
+    usual, stored = [placed], seen.track.width / seen.track.height / was.track.aspect
     for ratio in {round(each, 3) for each in (wider, stored) if abs(each - 1) > 0.03}:  # a tag may be wrong
         usual += [IDENTITY * [[1], [ratio]], IDENTITY * [[1 / ratio], [1]]]
     if (spans := np.ptp(seen.extent, 1)).min() < 1:

@@ -11,6 +11,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.marks.interface import Overlays, Reading
 from lava_jax.marks.picture import fades
 from lava_jax.media import PictureTrack
+from lava_jax.media.tracks import ahead
 from lava_jax.records.picture.alignment import CELL, Alignment, align
 from lava_jax.records.picture.copy import size_for
 from lava_jax.records.picture.features import Cells, windows
@@ -45,13 +46,14 @@ def compare(
 ) -> Reading:
     """Where and when `received` differs from `original`, the copy in a record, by more than a repost would.
 
-    `mark` is the watermark's reading of `received`, if that names this record. Its time code spares a search.
+    `mark` is the watermark's reading of `received`, if that names this record. It spares most of the search.
     """
     is_named = bool(mark and mark.found)
     was = Footage.of_copy(original)
     seen = Footage.like(was, received)
     unrelated = Reading(seen.times, np.ones(len(seen), np.float32), found=False)
-    if not (alignment := align(seen, was, mark.marked_times if mark and is_named else None)):
+    told = (mark.marked_times, mark.placement) if mark and is_named else (None, None)
+    if not (alignment := align(seen, was, *told)):
         return unrelated
     clock, size = alignment.clock, size_for(received.aspect, THUMBNAIL)
     maps, covers = np.zeros((2, len(seen), *size), np.uint8)
@@ -63,7 +65,7 @@ def compare(
     )
     checked = resized(alignment.covered, size) > 0.5
     draw = partial(_drawn, down=down, across=across, checked=checked)
-    for cells in windows(alignment):
+    for cells in ahead(windows(alignment), 1):
         odds = log_odds(model or shipped(), cells.features)
         changed = _outlined(odds)
         hidden = overlaid(changed, cells.powers, down, across)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from lava_jax.channels.routes import transmit
 from lava_jax.errors import LavaError, LavaWarning
@@ -335,3 +336,17 @@ def test_a_still_picture_that_kept_a_tenth_of_its_mark_is_read_once_restored(key
     np.testing.assert_allclose(timing.marked_times, np.arange(len(host)) / source.fps, atol=0.01)
     monkeypatch.setattr(Observations, "restored", lambda seen: seen)
     assert look(key, track.picture_track()).timing is None
+
+
+def test_a_views_placement_maps_a_spot_to_where_its_canvas_shows_it(source):
+    frames = np.zeros((1, 288, 384, 3), np.uint8)
+    frames[:, 70:74, 290:294] = 255
+    track, view = (
+        replace(source, frames=frames).picture_track(),
+        View(code.Grid(18, 24), (0.9, -0.2, 0.1, 1), 4),
+    )
+    canvas = view.canvas(next(iter(track)), track).clip(0)
+    centre = (np.array(ndimage.center_of_mass(canvas)) + 0.5) / canvas.shape - 0.5
+    np.testing.assert_allclose(
+        view.placement(4 / 3) @ [72 / 288 - 0.5, 292 / 384 - 0.5, 1], centre, atol=0.002
+    )

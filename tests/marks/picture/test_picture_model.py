@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from lava_jax import Key, LavaError, marks
+from lava_jax.errors import LavaWarning
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture, PictureModel, embedder, features_of, overlays
 from lava_jax.marks.picture.blocks import Blocks, measure
 from lava_jax.marks.picture.format import LUMA, shrunk
 from lava_jax.marks.picture.gain import correlation, edgedness
-from lava_jax.marks.picture.patches import Patches
 from lava_jax.media import Frame
 
 embed, log_ratio = jax.jit(PictureModel.embed), jax.jit(PictureModel.log_ratio)
@@ -59,16 +59,43 @@ def test_the_log_ratio_says_absent_just_where_the_mark_is(model, frames, marked,
     assert_allclose(honest, log_ratio(model, marked, pattern), atol=1e-2)
 
 
-def test_a_longer_forgery_adds_frames_of_evidence_not_evidence_per_frame():
-    def per_frame(length):
-        stakes = np.full((1, 80, 18, 18), 0.1, np.float32)
-        blocks = -stakes
-        blocks[:, 20 : 20 + length, 5:10, 5:10] = 0.3
-        ratios, _ = Patches.new()(blocks, stakes, np.full(80, -20.0), np.ones(80), lambda x: x)
-        assert ratios[:19].max() < 0
-        return float(ratios[24])
+def pasted(marked, frames, span):
+    forged = marked.copy()
+    forged[span, 50:110, 60:110] = frames[span, 50:110, 60:110]
+    return forged
 
-    assert 0.8 * per_frame(8) < per_frame(24) <= per_frame(8) <= 0.3 * 25
+
+def test_a_longer_forgery_adds_frames_of_evidence_not_evidence_per_frame(model, frames, marked, pattern):
+    brief, long = (log_ratio(model, pasted(marked, frames, slice(10, end)), pattern) for end in (20, 36))
+    assert brief[:9].max() < 0 < brief[14]
+    assert long[14] == pytest.approx(brief[14], rel=0.15)
+
+
+@pytest.mark.parametrize(("length", "accuses"), [(2, False), (6, True)])
+def test_a_patch_accuses_only_if_it_lasts_a_few_frames(model, frames, marked, pattern, length, accuses):
+    found = log_ratio(model, pasted(marked, frames[::-1], slice(10, 10 + length)), pattern)
+    assert (found.clip(0).sum() > 18) == accuses
+
+
+def test_a_figure_accuses_if_it_was_written_in_after_the_marking_and_not_before(
+    model, frames, marked, pattern
+):
+    def written(frames):
+        frames, ink = np.array(frames), np.random.default_rng(0).random((10, 20)) < 0.4
+        frames[8:36, 40:50, 30:50][:, ink] = 0
+        return frames
+
+    assert log_ratio(model, written(marked), pattern).clip(0).sum() > 36
+    assert log_ratio(model, embed(model, written(frames), pattern), pattern).max() < 0
+
+
+def test_a_block_that_is_a_beat_late_is_stale(model, frames, pattern):
+    still = np.random.default_rng(0).uniform(0.1, 0.9, (1, 36, 36, 1)).repeat(5, 1).repeat(5, 2)
+    late = np.array(embed(model, np.tile(np.float32(still), (40, 1, 1, 3)), pattern))
+    late[9:, :60] = late[:-9, :60].copy()
+    stale = jax.jit(features_of)(late, pattern).stale
+    assert stale[10:, 1:5].mean() > 0.7 and abs(stale[10:, 8:].mean()) < 0.1
+    assert not stale[:6].any()
 
 
 def test_a_track_is_marked_as_the_array_is(model, key, clip, frames, marked):
@@ -147,14 +174,6 @@ def test_blocks_beside_crushed_blacks_go_unjudged(model, frames, pattern):
     assert not judged[..., :7].any() and judged[..., 8:].mean() > 0.9
 
 
-def test_a_patch_counts_for_less_where_little_of_the_mark_is_left(model, marked, pattern):
-    noisy = marked + np.kron(np.random.default_rng(0).normal(0, 0.03, (40, 36, 36, 1)), np.ones((1, 5, 5, 1)))
-    trusting = model.detector._replace(faint=np.float32(-9))
-    stakes = jax.jit(lambda detector, frames: detector(features_of(frames, pattern)).stakes.sum())
-    assert stakes(model.detector, marked) == stakes(trusting, marked)
-    assert 0 < stakes(model.detector, np.float32(noisy)) < 0.9 * stakes(trusting, np.float32(noisy))
-
-
 @pytest.mark.parametrize(
     ("height", "width", "is_line"), [(5, 8, False), (4, 12, True), (3, 10, True), (3, 8, False)]
 )
@@ -179,44 +198,26 @@ def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model,
     assert kept(model._replace(embedder=model.embedder._replace(texture=np.float32(-30))))[0] < 0.7
 
 
-def test_weights_saved_before_some_leaves_existed_judge_without_them(model, tmp_path):
-    added = "picture.embedder.texture", "picture.detector.noise.proven", "picture.detector.shaded"
+def test_weights_from_before_the_locator_keep_their_embedder_and_say_so(model, tmp_path):
     with np.load(Path(marks.__file__).with_name(marks.FILE_NAME)) as file:
-        np.savez(tmp_path / marks.FILE_NAME, **{name: file[name] for name in file if name not in added})
-    older = marks.load_marks(tmp_path)[0]
-    assert np.exp(older.embedder.texture) < 1e-9 and not older.detector.noise.proven.any()
-    assert_allclose(np.exp(older.detector.shaded), 2 * np.exp(model.detector.inexact), rtol=1e-6)
-    assert (older.detector.noise.output == model.detector.noise.output).all()
+        older = {name: file[name] for name in file if not ("locator" in name or "texture" in name)}
+    older |= {"picture.detector.patches.enter": 2.2, "picture.embedder.flat": 1.5}
+    np.savez(tmp_path / marks.FILE_NAME, **older)
+    with pytest.warns(LavaWarning, match="earlier design"):
+        loaded = marks.load_marks(tmp_path)[0]
+    assert loaded.embedder.flat == 1.5 and np.exp(loaded.embedder.texture) < 1e-9
+    jax.tree.map(np.testing.assert_array_equal, loaded.detector, model.detector)
 
 
-def test_a_place_that_kept_its_mark_is_trusted_more_but_expected_alike(model, marked, pattern):
-    seen = jax.jit(features_of)(marked, pattern)
-    spoilt = seen._replace(offset=seen.offset.at[8:].set(np.random.default_rng(0).random((32, 18, 18, 2))))
-    proven, unproven = (model.detector.noise(each, seen.condition) for each in (seen, spoilt))
-    assert_allclose(proven.shares, unproven.shares)
-    assert proven.trust[:8].mean() > 1.05 * unproven.trust[:8].mean()
-
-
-def test_blocks_count_for_less_under_a_vignette(model, marked, pattern):
+def test_a_vignette_is_undone(model, marked, pattern):
     y, x = np.ogrid[-1:1:180j, -1:1:180j]
     shade = np.float32(np.cos(0.45 * np.hypot(y, x)) ** 4)[..., None]
     plain, shaded = (jax.jit(features_of)(each, pattern) for each in (marked, marked * shade))
     assert shaded.shaded and not plain.shaded
     assert correlation(shaded.offset).mean() > 0.9 * correlation(plain.offset).mean()
-    divergence = jax.jit(lambda seen: model.detector(seen).divergence.sum())
-    assert divergence(shaded) < 0.8 * divergence(shaded._replace(shaded=plain.shaded))
 
 
 def test_a_weak_mark_on_plain_ground_is_no_edge_whatever_gain_it_suggested(model, pattern):
     plain = embed(model, np.full((40, 180, 180, 3), 0.8, np.float32), pattern)
     canvas = shrunk(255 * plain @ np.float32(LUMA), pattern.grid.canvas)
     assert not edgedness(Blocks.of(measure(canvas, canvas[0])), 0.35).any()
-
-
-@pytest.mark.parametrize(("length", "accuses"), [(2, False), (4, True)])
-def test_a_patch_accuses_only_if_it_lasts_a_few_frames(length, accuses):
-    stakes = np.full((1, 80, 18, 18), 0.5, np.float32)
-    blocks = -stakes
-    blocks[:, 20 : 20 + length, 5:12, 5:12] = 2
-    ratios, _ = Patches.new()(blocks, stakes, np.full(80, -20.0), np.ones(80), lambda x: x)
-    assert (ratios.clip(0).sum() > 18) == accuses

@@ -68,7 +68,7 @@ def look_closer(key: Key, track: PictureTrack, again: Sighting) -> Sighting | No
     assert timing
     times = timing.marked_times[np.searchsorted(seen.times, list(stills))]
     dithers = np.asarray(pattern_at(key, view.grid, timing.stamp, times).dither)[..., 0]
-    if (exact := geometry.refined(key, again.stacked, times, view, timing.gain, dithers)) == view:
+    if (exact := geometry.refined(key, again.stacked, view, timing.gain, dithers)) == view:
         return None
     closer = look(key, track, exact)
     return closer if closer.timing and closer.timing.fit > timing.fit else None

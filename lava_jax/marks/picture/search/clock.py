@@ -76,10 +76,11 @@ def synchronise(key: Key, seen: Observations) -> Timing | None:
     """None unless a payload bears this key's tag. A worn mark gets a second try, restored."""
     if not len(seen):
         return None
-    return _timing(key, seen, -np.inf) or _timing(key, seen.restored(), _PROMISING)
+    correlator = Correlator(seen.book)
+    return _timing(key, seen, correlator, -np.inf) or _timing(key, seen.restored(), correlator, _PROMISING)
 
 
-def _timing(key: Key, seen: Observations, least: float) -> Timing | None:
+def _timing(key: Key, seen: Observations, correlator: Correlator, least: float) -> Timing | None:
     """It gives up at once if a few frames match no clock by `least` standard deviations."""
     times = seen.times
     edges = np.unique(np.r_[np.searchsorted(times, np.arange(times[0], times[-1], _CHUNK)), 0, len(times)])
@@ -88,7 +89,6 @@ def _timing(key: Key, seen: Observations, least: float) -> Timing | None:
     held = {c.start for c in chunks if c.stop <= seen.lively.start + 1 or c.start >= seen.lively.stop - 1}
     moving = [chunk for chunk in chunks if chunk.start not in held]
     moving = moving if len(moving) > 1 else chunks
-    correlator = Correlator(seen.book)
     some = [chunk.start for chunk in _some(moving, 8)]
     score, gain, _ = correlator.best_clock(
         np.concatenate([seen.values(slice(n, n + 1)) for n in some]), times[some]

@@ -26,8 +26,9 @@ _ASPECTS = (16 / 9, 4 / 3, 1.0, 9 / 16)
 _WIDEST = 44  # blocks, as in a cinema's 2.4:1
 _ZOOMS = 1.016 ** np.arange(1, 28)  # half a step moves an edge by about a sample of the canvas
 _ANGLES = (1, 2, 3, 4, 5, -1, -2, -3, -4, -5)  # degrees; the ascent finds those between
-_COARSE = 16 * SHORT_SIDE  # pixels on the short side that the guesses need
+_COARSE = 10 * SHORT_SIDE  # pixels on the short side that the guesses need
 _DOUBTS = (0.12, 0.06, 0.06, 0.03, 0.012)  # blocks by which the view may still be out, in each round
+_STEPS = 40  # in a round
 _EXACT = 0.02  # blocks; an edge or a corner that has moved less has not moved
 _PROMISING = 5.3  # standard deviations; without a mark, the best of all guesses reaches about 5
 _SURE = 12.0
@@ -46,8 +47,8 @@ class Match(NamedTuple):
 class _Stills:
     """A few frames, to be seen through many views."""
 
-    def __init__(self, key: Key, stills: Still, times: Float[np.ndarray, "frames"]) -> None:
-        self.key, self.times, (self.height, self.width) = key, times, stills.shape[1:]
+    def __init__(self, key: Key, stills: Still) -> None:
+        self.height, self.width = stills.shape[1:]
         self.correlator = cache(lambda grid: Correlator(dither_book(key, grid)))
         self._turned = lru_cache(2)(lambda angle: turned(stills, angle))
         self._down = lru_cache(4)(lambda angle, *rows: _waves(self.height, *rows) @ self._turned(angle))
@@ -61,15 +62,13 @@ class _Stills:
         )
         return np.einsum("fricj,rcij->frc", waves, static.reshape(rows, columns, ORDERS, ORDERS))
 
-    def match(self, view: View, gains: np.ndarray) -> Match:
+    def match(self, view: View, times: Float[np.ndarray, "frames"], gains: np.ndarray) -> Match:
         values = np.where(view.visible(self.width / self.height), self.values(view), HIDDEN)
-        score, gain, states = self.correlator(view.grid).best_clock(values, self.times, gains)
+        score, gain, states = self.correlator(view.grid).best_clock(values, times, gains)
         return Match(score, view, gain, states)
 
     def ascended(self, view: View, gain: float, dithers: Values, doubt: float) -> tuple[View, float]:
         """One round. The carriers are taken as linear in the view, which holds for a small step."""
-        from scipy.optimize import minimize  # slow to import, and most files need no search
-
         used = ~np.isnan(dithers) & (view.visible(self.width / self.height) > 0)
         steps, *beside = (
             self.values(_moved(view, 0.03 * way))[used] / (STEP * gain) for way in np.eye(6, 5, -1)
@@ -77,15 +76,13 @@ class _Stills:
         slopes = np.stack([*((each - steps) / 0.03 for each in beside), -steps / 2], -1)
         # As if the view were blurred by `doubt`: carriers on a sharp edge count only once it is near.
         weight = np.exp(-2 * np.pi**2 * doubt**2 * np.sum(slopes**2, -1))
-
-        def misfit(move: np.ndarray) -> tuple[float, np.ndarray]:
-            phase = 2 * np.pi * (steps - dithers[used] + slopes @ move * doubt)
-            return move @ move / 2 - weight @ np.cos(phase), move + 2 * np.pi * doubt * (
-                weight * np.sin(phase)
-            ) @ slopes
-
-        *move, log_gain = minimize(misfit, np.zeros(6), jac=True, tol=1e-2).x * doubt
-        return _moved(view, np.array(move)), gain * np.exp(log_gain / 2)
+        # No cosine bends more than at its peak, so each step gains (majorisation). A move costs its square.
+        slopes, move = 2 * np.pi * doubt * slopes, np.zeros(6)
+        phase, bend = 2 * np.pi * (steps - dithers[used]), np.eye(6) + (weight * slopes.T) @ slopes
+        for _ in range(_STEPS):
+            move -= np.linalg.solve(bend, move + (weight * np.sin(phase + slopes @ move)) @ slopes)
+        *edges, log_gain = move * doubt
+        return _moved(view, np.array(edges)), gain * np.exp(log_gain / 2)
 
 
 def search(
@@ -100,19 +97,15 @@ def search(
     height, width = stills.shape[1:]
     shrink, aspect = min(1, _COARSE / min(height, width)), width / height
     small = area_means(round(shrink * height), height) @ stills @ area_means(round(shrink * width), width).T
-    coarse, fine, plain = (
-        _Stills(key, small, times),
-        _Stills(key, stills, times),
-        View(Grid.nearest(aspect)[0]),
-    )
+    coarse, fine, plain = _Stills(key, small), _Stills(key, stills), View(Grid.nearest(aspect)[0])
     gains = np.append(GAINS[12:-3:3], np.float32(gain or 1))  # a wrong view may have suggested a wrong gain
 
     usual = [plain, *_zoomed(aspect, _ZOOMS[: 8 if gain else None])]
     if not gain:
         usual = [each for view in (*usual, *_reshaped(stills, aspect)) for each in (view, view.mirrored())]
-    matches = [coarse.match(view, gains) for view in usual]
+    matches = [coarse.match(view, times, gains) for view in usual]
     if not gain and max(match.score for match in matches) < _SURE:
-        matches += [coarse.match(view, gains[-1:]) for view in _reframed(aspect, stored)]
+        matches += [coarse.match(view, times, gains[-1:]) for view in _reframed(aspect, stored)]
     best = max(matches, key=lambda match: match.score)
     if best.score < _PROMISING:
         return None
@@ -120,14 +113,14 @@ def search(
         seen = coarse if doubt > _DOUBTS[-2] else fine
         dithers = seen.correlator(best.view.grid).clock_dithers(best.states)
         view, found = seen.ascended(best.view, best.gain, dithers, doubt)
-        best = seen.match(view, np.array([found], np.float32))
+        best = seen.match(view, times, np.array([found], np.float32))
     view = _rounded(best.view)
-    return view if view != plain and best.score > _BETTER * fine.match(plain, gains).score else None
+    return view if view != plain and best.score > _BETTER * fine.match(plain, times, gains).score else None
 
 
-def refined(key: Key, stills: Still, times: np.ndarray, view: View, gain: float, dithers: Values) -> View:
+def refined(key: Key, stills: Still, view: View, gain: float, dithers: Values) -> View:
     """Once the payload is known, so are the `dithers` of all static carriers: thrice the clock's."""
-    seen = _Stills(key, stills, times)
+    seen = _Stills(key, stills)
     for doubt in _DOUBTS[1:]:
         view, gain = seen.ascended(view, gain, dithers, doubt)
     return _rounded(view)

@@ -85,6 +85,13 @@ class View:
         across = area_means(columns, columns, -left / width, (1 - left) / width)
         return turned(down @ maps @ across.T, -self.angle)
 
+    def placement(self, aspect: float) -> Float[np.ndarray, "2 3"]:
+        """As in a `Reading`, for a frame of this aspect."""
+        cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
+        ends = np.reshape(self.edges, (2, 2))[::-1]
+        level = np.column_stack([[[cos, -sin * aspect], [sin / aspect, cos]], 0.5 - ends.mean(1)])
+        return level / np.diff(ends)
+
     def changes(self) -> list[str]:
         width, height = self.edges[1] - self.edges[0], self.edges[3] - self.edges[2]
         made = {

@@ -162,8 +162,8 @@ def with_record(
             e.found for e in readings
         )
     count, stretches = len(pictures), marks.stretches if marks else [1.0] * len(sounds)
-    together = Readings(readings[:count], readings[count:], stretches)
-    return Layers(together, marks, found or None, tuple(dict.fromkeys(doubts)), tuple(notes))
+    both = Readings(readings[:count], readings[count:], stretches)
+    return Layers(both, marks, found or None, tuple(dict.fromkeys(doubts)), tuple(notes))
 
 
 def _best(

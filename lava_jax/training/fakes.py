@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from lava_jax.channels.truth import Frames, to_uint8
 
-Change = Cover = Float[np.ndarray, "frames height width"]
+Change = Float[np.ndarray, "frames height width"]
+Cover = Float[np.ndarray, "_frames _side _side"]
 Luma = UInt8[np.ndarray, "frames side side 1"]
 Part = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # of a video: by times, rows and columns
 
@@ -135,7 +136,12 @@ def forged(frames: Frames, rng: np.random.Generator) -> tuple[Frames, Change]:
 
 
 def other(
-    frames: Frames, times: np.ndarray, y: np.ndarray, x: np.ndarray, kind: str, rng: np.random.Generator
+    frames: Frames | Luma,
+    times: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray,
+    kind: str,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """What a forger might put at these times, rows and columns."""
     count, height, width = frames.shape[:3]

@@ -193,7 +193,7 @@ def _recorded_terms(
     verdict = {}
     if fusion is not None:
         log_odds = _fused(fusion, found.log_ratio, jnp.full_like(found.log_ratio, np.nan))
-        verdict = _verdict_terms(log_odds, found.log_ratio, forged, seen.pace > 0, margin)
+        verdict = _verdict_terms(log_odds, found.log_ratio, jnp.asarray(forged), seen.pace > 0, margin)
     return verdict | {
         "place": jnp.sum(jnp.sum(shortfall * inside, (1, 2, 3)) / (count + 1)),
         "patch": jnp.sum(jnp.log1p(jax.nn.softplus(margin - peaks) / 2) * (count > 0)),

@@ -1,4 +1,7 @@
 import importlib.util
+import os
+import subprocess
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,3 +64,23 @@ def test_closures_over_different_values_are_not_confused(in_a_new_process):
 
     amounts = True, False, jnp.float32(2), jnp.float32(3)
     assert [float(adding(amount)(1.0)) for amount in amounts] == [2, 1, 3, 4]
+
+
+SOLVING = """
+import jax.numpy as jnp, numpy as np
+from lava_jax.compiling import quick_jit
+def solved(x):
+    return jnp.linalg.inv(jnp.where(x > 0, 2 * x, 0)).sum()
+solved.__module__ = "lava_jax.somewhere"
+print(quick_jit(solved)(np.eye(3)))
+"""
+
+
+def test_a_program_runs_in_a_new_process_even_if_jax_had_cached_it(tmp_path):
+    folders = dict.fromkeys(["LAVA_PROGRAMS", "JAX_COMPILATION_CACHE_DIR"], str(tmp_path))
+    variables = os.environ | folders | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for turn in range(3):
+        assert float(subprocess.check_output([sys.executable, "-c", SOLVING], env=variables)) == 1.5
+        (kept,) = tmp_path.glob("program-*")
+        if not turn:
+            kept.unlink()

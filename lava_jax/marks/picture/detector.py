@@ -71,9 +71,9 @@ class PictureDetector(NamedTuple):
         weight = counted * seen.pace[:, None, None]
         surprise, observed, expected = here.surprise, correlation(here.offset), here.expected
         divergence, missing = CARRIERS * here.divergence, expected - observed.mean(-1)
-        # A constant offset is what something that was added leaves of the static carrier.
-        more = expected, divergence, expected * missing, seen.stale, correlation(seen.offset[..., 0] - 0.25)
-        more += correlation(seen.offset).mean(-1), jnp.broadcast_to(seen.shaded, weight.shape), seen.judged
+        raw, shaded = correlation(seen.offset).mean(-1), jnp.broadcast_to(seen.shaded, weight.shape)
+        aside = correlation(seen.offset[..., 0] - 0.25)  # what is added shifts the static carrier for good
+        more = expected, divergence, expected * missing, seen.stale, aside, raw, shaded, seen.judged
         condition = jnp.broadcast_to(2 * seen.condition[:, None, None] - 1, (*weight.shape, CONDITION))
         clues = [seen.content, condition, 2 * surprise, 2 * observed, 2 * jnp.stack(more, -1)]
         location = self.locator(clues, weight, seen.pace)

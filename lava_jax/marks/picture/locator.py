@@ -4,7 +4,7 @@ Each layer blurs some channels, each by a Gaussian of its own, and then mixes th
 over a face and a word thus takes one layer, at any size of grid and any frame rate.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Dense(NamedTuple):
         weights = rng.normal(0, scale * inputs**-0.5, (outputs, inputs))
         return cls._make([np.float32(weights), np.zeros(outputs, np.float32)])
 
-    def __call__(self, x: State) -> State:
+    def __call__(self, x: Float[Array, "inputs *cells"]) -> Float[Array, "outputs *cells"]:
         return (self.weights @ x.reshape(len(x), -1) + self.bias[:, None]).reshape(-1, *x.shape[1:])
 
 
@@ -52,8 +52,8 @@ class Layer(NamedTuple):
     """`width` holds the logits of each Gaussian's deviations along the three axes, and `shift` its centre."""
 
     before: Dense
-    width: Float[Array, "3*blurred"]
-    shift: Float[Array, "3*blurred"]
+    width: Float[Array, "axes_by_blurred"]
+    shift: Float[Array, "axes_by_blurred"]
     mix: Dense
     after: Dense
 
@@ -62,11 +62,13 @@ class Layer(NamedTuple):
         width = rng.uniform(-2.5, 0.5, (2, _BLURRED))[[0, 1, 1]]
         shapes = (_WIDTH, _BLURRED), (_WIDTH + _BLURRED, _WIDTH, 1.4), (_WIDTH, _WIDTH, 0.5)
         before, mix, after = (Dense.new(rng, *shape) for shape in shapes)
-        return cls._make([before, *np.float32([width.ravel(), rng.normal(0, 0.5, width.size)]), mix, after])
+        return cls._make(
+            [before, *np.array([width.ravel(), rng.normal(0, 0.5, width.size)], "f4"), mix, after]
+        )
 
     def __call__(self, x: State, weight: Float[Array, "steps rows columns"], clock: Array) -> State:
         widths = 0.3 + _WIDEST * jax.nn.sigmoid(self.width.reshape(3, -1))
-        places = clock, *(np.arange(size, dtype=np.float32) for size in x.shape[2:])
+        places = [clock, *(jnp.arange(size, dtype=clock.dtype) for size in x.shape[2:])]
         time, down, across = map(_gaussians, places, widths, self.shift.reshape(3, -1))
         y = jnp.einsum("kst,ktrc->ksrc", time, self.before(x) * weight)
         y = jnp.einsum("kir,ksrj->ksij", down, jnp.einsum("kjc,ksrc->ksrj", across, y))
@@ -107,7 +109,7 @@ class Locator(NamedTuple):
         )
 
 
-def by_step(values: Shaped[Array, "frames *rest"]) -> Shaped[Array, "steps stride *rest"]:
+def by_step(values: Shaped[Array | np.ndarray, "frames *rest"]) -> Shaped[Array, "steps stride *rest"]:
     """Padded with zeros."""
     padding = [(0, -len(values) % STRIDE)] + [(0, 0)] * (values.ndim - 1)
     return jnp.pad(values, padding).reshape(-1, STRIDE, *values.shape[1:])
@@ -122,7 +124,7 @@ def nearby(belief: Float[Array, "steps rows columns"], steps: int, blocks: int) 
     return belief
 
 
-def as_map(blocks: Shaped[np.ndarray, "*frames rows columns"]) -> Shaped[np.ndarray, "*frames height width"]:
+def as_map(blocks: Shaped[Any, "*frames rows columns"]) -> Shaped[Any, "*frames height width"]:
     return blocks.repeat(MAP_SCALE, -2).repeat(MAP_SCALE, -1)
 
 

@@ -1,4 +1,4 @@
-"""What records cost: their size, and the CPU time of a check with one and of a search among many.
+"""What records cost: their size, and the time of a check with one and of a search among many.
 
     python benchmarks/records.py [--source FOOTAGE] [--seconds 60] [--lines 1080] [--times 5] [--records 1000]
 
@@ -78,17 +78,14 @@ def measure(folder: Path, args: argparse.Namespace) -> list[Row]:
 
     def checking(*options: object) -> Cost:
         """The better of two turns, of which the first may fill the compile cache."""
-        return min(
-            (run(*LAVA, "detect", copy, *options) for _ in range(2)), key=lambda cost: cost.cpu_seconds
-        )
+        return min((run(*LAVA, "detect", copy, *options) for _ in range(2)), key=lambda cost: cost.seconds)
 
     plain, alone = checking("--key", key), checking("--signer", public, "--records", one)
     rows = [Row("A record's size", "", record.stat().st_size / 1e6 * 60 / args.seconds, 1.5, " MB a minute")]
     for name, cost in ("the key", checking("--key", key, "--records", one)), ("the public key", alone):
-        measured = f"{cost.cpu_seconds:.1f} s against {plain.cpu_seconds:.1f} s"
-        rows.append(
-            Row(f"A check with a record and {name}", measured, cost.cpu_seconds / plain.cpu_seconds, 2, "×")
-        )
+        measured = f"{cost.seconds:.1f} s against {plain.seconds:.1f} s"
+        measured += f"; {cost.cpu_seconds / plain.cpu_seconds:.2f}× the CPU time"
+        rows.append(Row(f"A check with a record and {name}", measured, cost.seconds / plain.seconds, 2, "×"))
     if args.times > 1:
         run(*FFMPEG, "-stream_loop", args.times - 1, "-i", short, "-c", "copy", long)
         run(*LAVA, "embed", long, marked, "--key", key, "--force", "--records", folder / "long")

@@ -197,6 +197,10 @@ def _optimizer(config: Training) -> optax.GradientTransformation:
     else:
         # Muon takes the matrices, and its unit-norm steps suit a higher rate than Adam's.
         update = optax.contrib.muon(
-            lambda count: 3 * rate(count), beta=0.9, adam_learning_rate=rate, adam_b2=0.98
+            lambda count: 3 * rate(count),
+            beta=0.9,
+            weight_decay=config.weight_decay,
+            adam_learning_rate=rate,
+            adam_b2=0.98,
         )
     return optax.chain(optax.clip_by_global_norm(1.0), update)

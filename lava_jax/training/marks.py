@@ -55,6 +55,7 @@ _PSNR, _SNR = 40.0, 26.5  # decibels, below which fidelity costs in full
 _VISIBILITY = 1.6  # what it costs about equals what more of the mark gains, on a mid-grey ground at 41 dB
 _HISS = 1e-4  # of the live channel, in full scale
 _FORGERIES = 9  # in one recording, at most
+_MOUTH = 30  # blocks times steps, as for a word. Less counts for less, or every blink would be suspect.
 _WARM_UP = 0.2  # of the steps
 _FPS, _LIVE_FRAMES, _LIVE_SIDE = 25, 32, SHORT_SIDE * SAMPLES
 
@@ -83,7 +84,7 @@ class Examples(NamedTuple):
 
     def draw(self, rng: np.random.Generator, config: Training) -> tuple[Recording, Live | None]:
         picked = (self.recordings[n] for n in rng.choice(len(self.recordings), config.clips, p=self.chances))
-        recorded = [one.transposed() if rng.random() < 0.5 else one for one in picked]
+        recorded = [one.varied(rng) for one in picked]
         live = [_live(self.clips[rng.integers(len(self.clips))], rng) for _ in range(config.marks.live)]
         return _stacked(recorded), _stacked(live) if live else None
 
@@ -175,12 +176,13 @@ def objective(
 def _recorded_terms(
     detector: PictureDetector, fusion: DefaultFusion | None, one: Recording, margin: float
 ) -> Terms:
-    seen, cover, forgery, untouched, forged = _widened(one)
-    found = detector(seen, jax.lax.stop_gradient)
+    seen, cover, forgery, untouched, forged, jitter = _widened(one)
+    found = detector(seen._replace(content=seen.content + jitter), jax.lax.stop_gradient)
     belief, honest = found.location.belief, ~by_step(~untouched).any(1)
     judged = by_step(seen.judged * seen.readable[:, None, None]).max(1) > 0
     inside = (forgery == np.arange(1, _FORGERIES + 1)[:, None, None, None]) & judged
     count = inside.sum((1, 2, 3))
+    worth = jnp.minimum(count / _MOUTH, 1)
     # A forgery may be too small to find, so a miss costs only its logarithm. An accusation costs in full.
     shortfall = jnp.log1p(jax.nn.softplus(margin - belief) / 2)
     peaks = jnp.max(jnp.where(inside, belief, -30), (1, 2, 3))
@@ -195,8 +197,8 @@ def _recorded_terms(
         log_odds = _fused(fusion, found.log_ratio, jnp.full_like(found.log_ratio, np.nan))
         verdict = _verdict_terms(log_odds, found.log_ratio, jnp.asarray(forged), seen.pace > 0, margin)
     return verdict | {
-        "place": jnp.sum(jnp.sum(shortfall * inside, (1, 2, 3)) / (count + 1)),
-        "patch": jnp.sum(jnp.log1p(jax.nn.softplus(margin - peaks) / 2) * (count > 0)),
+        "place": worth @ (jnp.sum(shortfall * inside, (1, 2, 3)) / (count + 1)),
+        "patch": worth @ jnp.log1p(jax.nn.softplus(margin - peaks) / 2),
         "suspicion": _gentle(jax.nn.logsumexp(jnp.where(honest, belief, -30)) + margin / 2),
         "frames": jnp.sum(errors * shown) / (shown.sum() + 10),
         "maps": jnp.sum(outlines * near) / (near.sum() + 100),
@@ -294,12 +296,9 @@ def _assembled(parts: dict[str, Any]) -> tuple[PictureModel, SoundModel, Default
 
 
 def _examples(config: Training, model: PictureModel, folder: Path, media: PathLike | None) -> list[Examples]:
-    """To train on, and held out: every sixteenth source from the last, of which no excerpt is trained on."""
-    splits, sources = (
-        [Examples([], []), Examples([], [])],
-        list(recordings.gathered(config, model, folder, media)),
-    )
-    for number, (recorded, clip) in enumerate(reversed(sources)):
+    """To train on, and held out: every sixteenth source, and no excerpt of it is trained on."""
+    splits = [Examples([], []), Examples([], [])]
+    for number, (recorded, clip) in enumerate(recordings.gathered(config, model, folder, media)):
         splits[number % 16 == 0].recordings.extend(recorded)
         splits[number % 16 == 0].clips.extend([clip] if clip else [])
     if not all(split.recordings for split in splits):

@@ -28,7 +28,7 @@ from lava_jax.marks.picture import PictureModel
 from lava_jax.marks.picture.detection import FAINT
 from lava_jax.marks.picture.embedder import PictureEmbedder
 from lava_jax.marks.picture.embedding import embed
-from lava_jax.marks.picture.features import Features
+from lava_jax.marks.picture.features import CONDITION, CONTENT, LEVELS, Features
 from lava_jax.marks.picture.format import SHORT_SIDE, STEP, Grid, area_means, pattern_at, synthesise
 from lava_jax.marks.picture.locator import MAP_SCALE, by_step
 from lava_jax.marks.picture.search import look, look_again
@@ -56,6 +56,7 @@ class Recording(NamedTuple):
         forgery: The number of the forgery that each block lies in, from 1, or else 0.
         untouched: The blocks that none reaches.
         forged: The frames that hold one.
+        jitter: To be added to the content, where that is quick.
     """
 
     features: Features
@@ -63,6 +64,7 @@ class Recording(NamedTuple):
     forgery: Int[np.ndarray, "steps rows columns"]
     untouched: Bool[np.ndarray, "frames rows columns"]
     forged: Bool[np.ndarray, "frames"]
+    jitter: Float[np.ndarray, "content"] = np.zeros(CONTENT, np.float32)
 
     @classmethod
     def of(cls, features: Features, cover: fakes.Cover) -> Self:
@@ -74,9 +76,15 @@ class Recording(NamedTuple):
         truth = steps.max(1), forgery.astype(np.int8), ~reached[:, ::MAP_SCALE, ::MAP_SCALE]
         return cls(features, *truth, cover.max((1, 2)) > 0.5)
 
-    def transposed(self) -> Self:
-        """The format treats both axes alike, so this is as likely."""
-        return jax.tree.map(lambda x: x.swapaxes(1, 2) if x.ndim > 2 else x, self)
+    def varied(self, rng: np.random.Generator) -> Self:
+        """Perhaps transposed, and with its features a little off, so that it cannot be learnt by heart."""
+        seen = self.features
+        off = rng.normal(0, 0.12, CONTENT) * (np.arange(CONTENT) < LEVELS)
+        condition = seen.condition + np.float32(rng.normal(0, 0.02, CONDITION))
+        one = self._replace(features=seen._replace(condition=condition), jitter=np.float32(off))
+        return (
+            jax.tree.map(lambda x: x.swapaxes(1, 2) if x.ndim > 2 else x, one) if rng.random() < 0.5 else one
+        )
 
 
 def gathered(

@@ -1,7 +1,7 @@
 """A training config. docs/training.md explains each key."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from lava_jax.data.settings import Extraction
 from lava_jax.data.simulate import Simulation
@@ -102,6 +102,7 @@ class Training:
     frames: int = 288
     optimizer: Literal["adam", "muon"] = "adam"
     learning_rate: float = 0.01
+    weight_decay: float = 0.0
     loss: Literal["nll", "brier", "ece", "ap"] = "nll"
     start: str = ""
     checkpoint_every: int = 250
@@ -122,26 +123,30 @@ class Training:
                 raise ValueError(f"{name} must be at least {least}")
         if self.learning_rate <= 0:
             raise ValueError("learning_rate must be above 0")
+        if self.weight_decay < 0 or (self.weight_decay and self.optimizer != "muon"):
+            raise ValueError('weight_decay cannot be below 0, and needs optimizer = "muon"')
 
     def sized(self) -> "Training":
         """With `smoke`, a few steps on a few clips, down the same path."""
         if not self.smoke:
             return self
+        # Muon takes longer to compile than these steps take to run.
+        quick: dict[str, Any] = {"optimizer": "adam", "weight_decay": 0.0}
         if self.task == "marks":
             marks = replace(self.marks, excerpts=1, generated=min(self.marks.generated, 2), copies=2)
-            return replace(self, steps=min(self.steps, 6), clips=2, frames=32, optimizer="adam", marks=marks)
+            return replace(self, steps=min(self.steps, 6), clips=2, frames=32, marks=marks, **quick)
         if self.task.endswith("_comparison"):
             few = Comparing(min(self.comparison.examples, 4))
-            return replace(self, steps=min(self.steps, 6), clips=2, optimizer="adam", comparison=few)
+            return replace(self, steps=min(self.steps, 6), clips=2, comparison=few, **quick)
         simulation = replace(self.tuning.simulation, clips=32, frames=96)
         return replace(
             self,
             steps=min(self.steps, 20),
             clips=min(self.clips, 8),
             frames=96,
-            optimizer="adam",  # Muon takes longer to compile than these steps take to run
             checkpoint_every=min(self.checkpoint_every, 10),
             test_clips=16,
             tuning=replace(self.tuning, grid=(4, 2, 4), simulation=simulation),
             data=replace(self.data, clips=2, seconds=3.0, short_side=180),
+            **quick,
         )

@@ -20,6 +20,12 @@ from lava_jax.marks.picture.whole import WholeFrame
 _CLUES = CONTENT + CONDITION + 12
 _MOST = 7.0  # nats from a patch in 40 ms: a codec can spoil an area of a frame or two in fast motion
 _UNSEEN = -4.0  # nats in 40 ms where no place stands out. A change may be too small to show, so no less.
+_TEMPERATURE = 2.0  # the locator is overconfident on new footage
+_LASTING, _BRIEF, _USUAL = (
+    2.0,
+    22.0,
+    -12.0,
+)  # steps; and beliefs: what a brief place gives up, and an honest one
 _ENTER = 9.0  # nats to begin or to end a forgery, as in the fusion
 
 
@@ -46,7 +52,7 @@ class Weighing(NamedTuple):
 
 
 class PictureDetector(NamedTuple):
-    """`caution` is the locator's belief at which a patch has even odds. More of it accuses less."""
+    """`caution` is the locator's lasting belief below which a patch cannot accuse."""
 
     noise: NoiseModel
     whole: WholeFrame
@@ -87,7 +93,8 @@ class PictureDetector(NamedTuple):
         patch = jnp.einsum("gsrc,gsfrc->sf", attention * location.gains, evidence).ravel()[: len(whole)]
         patch = _MOST * jnp.tanh(patch / _MOST)
 
-        odds = (best - self.caution).repeat(STRIDE)[: len(whole)]
+        lasting = nearby(_lasting(location.belief, seen.pace), 1, 0).max((1, 2))
+        odds = ((lasting - self.caution) / _TEMPERATURE - _MOST).repeat(STRIDE)[: len(whole)]
         located = seen.pace * _either(odds, patch, _UNSEEN)
         log_ratio = _either(jnp.maximum(detach(_others(whole)), -_ENTER), whole, located)
         belief = _others(located) + located
@@ -98,9 +105,18 @@ class PictureDetector(NamedTuple):
     def maps(self, found: Weighing) -> Float[Array, "frames height width"]:
         """The chance that each place was forged, if the frame was."""
         belief = nearby(found.location.belief, 1, 2)
-        least = jnp.minimum(belief.max((1, 2), keepdims=True), self.caution) - _MOST
+        least = jnp.minimum(belief.max((1, 2), keepdims=True) - _MOST, self.caution)
         outline = jax.nn.sigmoid(found.location.outline) * as_map(jax.nn.sigmoid(2 * (belief - least)))
         return outline.repeat(STRIDE, 0)[: len(found.whole)]
+
+
+def _lasting(belief: Float[Array, "steps rows columns"], pace: Float[Array, "frames"]) -> Array:
+    """The mean over about a word, unless it is far higher for a moment. Most honest faults are brief."""
+    length = by_step(pace).mean(1)
+    clock = jnp.cumsum(length)
+    near = jnp.exp(-jnp.minimum(((clock[:, None] - clock) / _LASTING) ** 2, 40) / 2) * length + 1e-9
+    mean = jnp.tensordot(near / near.sum(1, keepdims=True), jnp.maximum(belief, _USUAL), 1)
+    return jnp.maximum(mean, belief - _BRIEF)
 
 
 def _either(log_odds: Array, first: Array, second: Array | float) -> Array:

@@ -13,7 +13,7 @@ from lava_jax.marks.picture.gain import Phases, correlation, distance, phases
 from lava_jax.marks.picture.vignette import unshaded
 
 CONTENT, CONDITION, LEADS = 28, 5, 3  # features of each kind
-SHAPE, MOTION = 0, 1  # among those of the content
+SHAPE, MOTION, LEVELS = 0, 1, 9  # among those of the content; the first nine are levels of any size
 _READABLE = 4.5  # standard deviations from no mark, which one frame in 300,000 reaches by chance
 _TONES = np.array([0, 12, 30, 70, 130, 190, 220, 240, 255], np.float32)
 _EDGES = np.log([5, 12, 25, 50], dtype=np.float32)

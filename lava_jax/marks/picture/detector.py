@@ -19,6 +19,7 @@ from lava_jax.marks.picture.whole import WholeFrame
 
 _CLUES = CONTENT + CONDITION + 12
 _MOST = 7.0  # nats from a patch in 40 ms: a codec can spoil an area of a frame or two in fast motion
+_SMEAR = 0.1  # the share of a forged frame's evidence that a codec spreads to the frames around it
 _UNSEEN = -4.0  # nats in 40 ms where no place stands out. A change may be too small to show, so no less.
 _TEMPERATURE = 2.0  # the locator is overconfident on new footage
 _LASTING, _BRIEF, _USUAL = (
@@ -27,6 +28,7 @@ _LASTING, _BRIEF, _USUAL = (
     -12.0,
 )  # steps; and beliefs: what a brief place gives up, and an honest one
 _ENTER = 9.0  # nats to begin or to end a forgery, as in the fusion
+_FIRM = 4.0  # nats added to that and given back, so that at its edge the frames on one side can speak firmly
 
 
 class Weighing(NamedTuple):
@@ -91,13 +93,16 @@ class PictureDetector(NamedTuple):
         attention = jax.nn.sigmoid(detach(belief - jnp.minimum(best - 2, 0)[:, None, None]))
         evidence = jax.vmap(by_step)(counted * jnp.stack([surprise.mean(-1), missing, -expected]))
         patch = jnp.einsum("gsrc,gsfrc->sf", attention * location.gains, evidence).ravel()[: len(whole)]
+        patch -= _SMEAR * nearby(jax.nn.relu(patch)[:, None, None], 2 * STRIDE, 0).ravel()
         patch = _MOST * jnp.tanh(patch / _MOST)
 
         lasting = nearby(_lasting(location.belief, seen.pace), 1, 0).max((1, 2))
         odds = ((lasting - self.caution) / _TEMPERATURE - _MOST).repeat(STRIDE)[: len(whole)]
         located = seen.pace * _either(odds, patch, _UNSEEN)
-        log_ratio = _either(jnp.maximum(detach(_others(whole)), -_ENTER), whole, located)
-        belief = _others(located) + located
+        log_ratio = _either(
+            jnp.maximum(detach(_others(whole, _ENTER + _FIRM)) + 2 * _FIRM, -_ENTER), whole, located
+        )
+        belief = _others(located, _ENTER) + located
         return Weighing(
             log_ratio, whole, patch, belief, location, counted * expected, surprise, weight * divergence
         )
@@ -116,7 +121,7 @@ def _lasting(belief: Float[Array, "steps rows columns"], pace: Float[Array, "fra
     clock = jnp.cumsum(length)
     near = jnp.exp(-jnp.minimum(((clock[:, None] - clock) / _LASTING) ** 2, 40) / 2) * length + 1e-9
     mean = jnp.tensordot(near / near.sum(1, keepdims=True), jnp.maximum(belief, _USUAL), 1)
-    return jnp.maximum(mean, belief - _BRIEF)
+    return jnp.clip(mean, belief - _BRIEF, belief)
 
 
 def _either(log_odds: Array, first: Array, second: Array | float) -> Array:
@@ -124,11 +129,8 @@ def _either(log_odds: Array, first: Array, second: Array | float) -> Array:
     return jnp.logaddexp(jax.nn.log_sigmoid(log_odds) + first, jax.nn.log_sigmoid(-log_odds) + second)
 
 
-def _others(log_ratio: Float[Array, "frames"]) -> Float[Array, "frames"]:
+def _others(log_ratio: Float[Array, "frames"], cost: float) -> Float[Array, "frames"]:
     """The log odds that each frame is forged, by the other frames alone."""
     evidence = jnp.stack([jnp.zeros_like(log_ratio), log_ratio], 1)
-    # The frames on one side alone can then speak firmly, as those at a forgery's edge need.
-    firm = 4.0
-    cost = _ENTER + firm
     prior = context(evidence, lambda belief: jnp.maximum(belief, belief.max() - cost), jnp.array([0, -cost]))
-    return prior[:, 1] - prior[:, 0] + 2 * firm
+    return prior[:, 1] - prior[:, 0]

@@ -101,11 +101,11 @@ class Locator(NamedTuple):
             x = layer(x, total, jnp.cumsum(length))
         (belief,), gains, outline = jnp.split(self.last(x), [1, 1 + GAINS])
         steps, rows, columns = belief.shape
-        outline = outline.reshape(MAP_SCALE, MAP_SCALE, *belief.shape).transpose(2, 3, 0, 4, 1)
+        outline = jnp.where(total > 0, 2 * outline, _NEVER).reshape(MAP_SCALE, MAP_SCALE, *belief.shape)
         return Location(
             jnp.where(total > 0, 4 * belief - 8, _NEVER),
             jax.nn.softplus(gains),
-            2 * outline.reshape(steps, MAP_SCALE * rows, MAP_SCALE * columns),
+            outline.transpose(2, 3, 0, 4, 1).reshape(steps, MAP_SCALE * rows, MAP_SCALE * columns),
         )
 
 

@@ -68,7 +68,7 @@ def pasted(marked, frames, span):
 def test_a_longer_forgery_adds_frames_of_evidence_not_evidence_per_frame(model, frames, marked, pattern):
     brief, long = (log_ratio(model, pasted(marked, frames, slice(10, end)), pattern) for end in (20, 36))
     assert brief[:9].max() < 0 < brief[14]
-    assert long[14] == pytest.approx(brief[14], rel=0.15)
+    assert float(long[14]) == pytest.approx(float(brief[14]), rel=0.15)
 
 
 @pytest.mark.parametrize(("length", "accuses"), [(2, False), (6, True)])

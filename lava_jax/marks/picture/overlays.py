@@ -17,7 +17,7 @@ from lava_jax.marks.picture.search.view import View
 from lava_jax.marks.picture.window import FRAMES, Inspection, Window
 
 _MARGIN = 0.3  # of the frame's height, as for a broadcaster's lower third
-_SIDE = 0.2  # of its width; at the top a place must reach this near a side, since faces are in the middle
+_SIDE = 0.15  # of its width; at the top a place must reach this near a side, since faces are in the middle
 _LINE = 10, 5  # blocks: the least width and the most height of a line of text elsewhere
 _SLENDER = 3  # its least width over its height, so that a still face is no line
 _SPACE = 5  # blocks; pieces of a row that lie closer are one line

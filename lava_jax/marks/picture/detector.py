@@ -20,7 +20,7 @@ from lava_jax.marks.picture.whole import WholeFrame
 _CLUES = CONTENT + CONDITION + 12
 _MOST = 7.0  # nats from a patch in 40 ms: a codec can spoil an area of a frame or two in fast motion
 _SMEAR = 0.1  # the share of a forged frame's evidence that a codec spreads to the frames around it
-_UNSEEN = -4.0  # nats in 40 ms where no place stands out. A change may be too small to show, so no less.
+_UNSEEN = -6.0  # nats in 40 ms where no place stands out. A change may be too small to show, so no less.
 _TEMPERATURE = 2.0  # the locator is overconfident on new footage
 _LASTING, _BRIEF, _USUAL = (
     2.0,

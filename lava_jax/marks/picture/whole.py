@@ -42,7 +42,7 @@ class WholeFrame(NamedTuple):
 
     @classmethod
     def new(cls) -> Self:
-        coded = 40.0, [0.1, 1.2], [1e-9, 0.7], [0.15, 0.07, 0.09], 0.13
+        coded = 40.0, [0.1, 1.2], [1e-9, 0.7], [0.25, 0.1, 0.1], 0.13
         logs = (np.log(np.array(each)) for each in (*coded, [0.3, 0.62], [0.11, 5.3], [2.1, 0.47, 0.21]))
         return cls._make(np.asarray(value, np.float32) for value in (np.full(CONDITION, 0.6), *logs))
 

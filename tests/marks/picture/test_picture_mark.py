@@ -127,6 +127,13 @@ def test_marked_material_from_elsewhere_is_absent(key, read, marked, source, don
     assert (reading.stamp, reading.cuts, flagged(reading)) == (STAMP, (), list(range(30, 46)))
 
 
+def test_a_borrowed_span_just_before_the_end_is_no_join(key, read, marked, source):
+    other = mark(key, source, replace(STAMP, file_id=7))
+    reading = read(pasted(marked, other[42:69], slice(42, 69)))
+    assert (reading.stamp, reading.parts, flagged(reading)) == (STAMP, (), list(range(42, 69)))
+    assert [stamp.file_id for _, stamp in read(pasted(marked, other[42:], slice(42, 75))).parts][1:] == [7]
+
+
 def test_a_sky_that_jpeg_flattens_is_not_accused(key, shared_media):
     clip = read_clip(shared_media / "train/tears_of_steel_battle.webm", short_side=360, seconds=4, fps=25)
     frames = clip.frames[:, :, :640].copy()

@@ -266,10 +266,21 @@ def _without_detours(takes: list[Take], resumes: Callable[[Take, Take], bool]) -
 
 
 def _parts(decoder: _Decoder, takes: list[Take]) -> tuple[tuple[int, Stamp], ...]:
+    if len({take.stamp for take in takes}) > 1:
+        takes = [*takes, *_resumed(decoder, takes)]
     files = _without_detours(takes, lambda earlier, take: earlier.stamp == take.stamp)
     last, first = ({take.stamp: take for take in order} for order in (takes, takes[::-1]))
     joins = [decoder.handover(last[before.stamp], first[after.stamp]) for before, after in pairwise(files)]
     return tuple(zip([0, *joins], (file.stamp for file in files), strict=True)) if joins else ()
+
+
+def _resumed(decoder: _Decoder, takes: list[Take]) -> Iterator[Take]:
+    """The takes whose clock the last frames follow. Those may be too few to give a payload of their own."""
+    times = decoder.seen.times
+    end = slice(int(np.searchsorted(times, times[-1] - _CHUNK / 2)), len(times))
+    for take in takes:
+        if decoder.agreement(take, end, np.zeros(1)).mean() > _CHANCE * np.sqrt(decoder.seen.visible / 2):
+            yield replace(take, start=end.start, stop=end.stop)
 
 
 def _some(items: Sequence[Item], count: int) -> list[Item]:

@@ -182,7 +182,7 @@ def other(
     rows, columns = np.rint(y[:, None] + flow[0]).clip(0, height - 1), np.rint(x + flow[1]).clip(0, width - 1)
     fake = frames[times[:, None, None], rows.astype(int), columns.astype(int)].astype(np.float32)
     if rng.random() < 0.4:  # a generator's face is soft, and a little off in tone
-        fake = blurred(fake, rng.uniform(0.3, 1)) + rng.normal(0, 3, frames.shape[-1]).astype(np.float32)
+        fake = blurred(fake, rng.uniform(0.3, 1)) + rng.normal(0, 3, was.shape[-1:]).astype(np.float32)
     if rng.random() < (0.7 if kind == "elsewhere" else 0.3):  # blending keeps the coarse shapes, and any mark
         fake -= blurred(fake - was, np.exp(rng.uniform(0, 1.8)))
     return fake

@@ -81,7 +81,7 @@ class Recording(NamedTuple):
         seen = self.features
         off = rng.normal(0, 0.12, CONTENT) * (np.arange(CONTENT) < LEVELS)
         condition = seen.condition + np.float32(rng.normal(0, 0.02, CONDITION))
-        one = self._replace(features=seen._replace(condition=condition), jitter=np.float32(off))
+        one = self._replace(features=seen._replace(condition=condition), jitter=off.astype(np.float32))
         return (
             jax.tree.map(lambda x: x.swapaxes(1, 2) if x.ndim > 2 else x, one) if rng.random() < 0.5 else one
         )

@@ -20,7 +20,9 @@ from lava_jax.marks.picture.whole import WholeFrame
 _CLUES = CONTENT + CONDITION + 12
 _MOST = 7.0  # nats from a patch in 40 ms: a codec can spoil an area of a frame or two in fast motion
 _SMEAR = 0.1  # the share of a forged frame's evidence that a codec spreads to the frames around it
-_UNSEEN = -6.0  # nats in 40 ms where no place stands out. A change may be too small to show, so no less.
+_EDGE = 0.35  # of a step's gains, which the next one has at least: it may hold one forged frame
+# Where no place stands out, a change may be too small to show. Nats against that, and carriers in its way:
+_UNSEEN, _SMALL = -4.0, 3.0
 _TEMPERATURE = 2.0  # the locator is overconfident on new footage
 _LASTING, _BRIEF, _USUAL = (
     2.0,
@@ -91,14 +93,16 @@ class PictureDetector(NamedTuple):
         belief = nearby(location.belief, 1, 0)
         best = belief.max((1, 2))
         attention = jax.nn.sigmoid(detach(belief - jnp.minimum(best - 2, 0)[:, None, None]))
+        gains = jax.vmap(lambda each: jnp.maximum(each, _EDGE * nearby(each, 1, 0)))(location.gains)
         evidence = jax.vmap(by_step)(counted * jnp.stack([surprise.mean(-1), missing, -expected]))
-        patch = jnp.einsum("gsrc,gsfrc->sf", attention * location.gains, evidence).ravel()[: len(whole)]
+        patch = jnp.einsum("gsrc,gsfrc->sf", attention * gains, evidence).ravel()[: len(whole)]
         patch -= _SMEAR * nearby(jax.nn.relu(patch)[:, None, None], 2 * STRIDE, 0).ravel()
         patch = _MOST * jnp.tanh(patch / _MOST)
 
         lasting = nearby(_lasting(location.belief, seen.pace), 1, 0).max((1, 2))
         odds = ((lasting - self.caution) / _TEMPERATURE - _MOST).repeat(STRIDE)[: len(whole)]
-        located = seen.pace * _either(odds, patch, _UNSEEN)
+        usual = jnp.sum(counted * surprise.mean(-1), (1, 2)) / (counted.sum((1, 2)) + 1)
+        located = seen.pace * _either(odds, patch, _UNSEEN + _SMALL * usual)
         log_ratio = _either(
             jnp.maximum(detach(_others(whole, _ENTER + _FIRM)) + 2 * _FIRM, -_ENTER), whole, located
         )

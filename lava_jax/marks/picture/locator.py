@@ -115,7 +115,7 @@ def by_step(values: Shaped[Array | np.ndarray, "frames *rest"]) -> Shaped[Array,
     return jnp.pad(values, padding).reshape(-1, STRIDE, *values.shape[1:])
 
 
-def nearby(belief: Float[Array, "steps rows columns"], steps: int, blocks: int) -> Array:
+def nearby(belief: Shaped[Array, "steps rows columns"], steps: int, blocks: int) -> Array:
     """The highest belief within so many steps and blocks."""
     for axis, reach in enumerate((steps, blocks, blocks)):
         places = np.arange(belief.shape[axis])

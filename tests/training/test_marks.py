@@ -98,13 +98,13 @@ def test_a_run_resumes_lowers_the_held_out_loss_and_marks_files(tmp_path):
         "clips=2",
         "frames=32",
         "checkpoint_every=12",
-        "learning_rate=0.02",
+        "learning_rate=0.004",
         "test_clips=8",
     ]
     settings += ["marks.excerpts=1", "marks.generated=0", "marks.copies=3", "marks.channels=h264fast20"]
     rows = lava.train("marks", run, media, settings).results
     loss = {row.method: row.value for row in rows if row.metric == "loss"}
-    assert loss["after"] < loss["before"] - 1
+    assert loss["after"] < loss["before"] - 1, rows
 
     trained = marks.load_marks(run)
     (run / "marks.npz").unlink()

@@ -9,6 +9,7 @@ from lava_jax.marks.picture.window import Inspection
 SECONDS = 0.5  # that the change lasts
 _MOVING = 2 / 3  # the quantile of motion above which a block is "where things move"
 _QUANTILE = 0.15  # of those places and moments, since the weak ones cause the misses
+_IDLE = 0.25  # nats per block and 40 ms that count for nothing: honest areas fall that short of the model
 _NEEDED = 300.0  # nats at which 19 in 20 planted changes are found; benchmarks/reach.py checks it
 
 
@@ -21,7 +22,8 @@ def at_stake(outcome: Inspection, period: float) -> Float[np.ndarray, "samples"]
         for x in (outcome.divergence * judged, outcome.motion * judged, judged)
     )
     inside = share > 0.6
-    nats, motion = frames * divergence[inside] / share[inside], motion[inside] / share[inside]
+    nats = (frames * divergence[inside] / share[inside] - _IDLE * SECONDS / 0.04).clip(0)
+    motion = motion[inside] / share[inside]
     return nats[motion >= np.quantile(motion, _MOVING)].astype(np.float16) if len(nats) else nats
 
 

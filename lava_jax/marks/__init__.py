@@ -54,9 +54,8 @@ def _migrated(arrays: dict[str, Any], path: Path) -> dict[str, Any]:
     message = f"{path} holds a picture detector of an earlier design, so the shipped one stands in for it"
     warnings.warn(f"{message}; train it again to use your own", LavaWarning, stacklevel=3)
     shipped = read_weights(_SHIPPED, "a pair of marks")[1]
-    unused = {
-        "picture.embedder.texture": shipped["picture.embedder.texture"] - 30
-    }  # the oldest files lack it
+    texture = "picture.embedder.texture"  # the oldest files lack it
+    unused = {texture: shipped[texture] - 30}
     return (
         unused
         | {name: array for name, array in arrays.items() if not name.startswith(part)}

@@ -156,9 +156,8 @@ def objective(
     settings: Marks,
 ) -> tuple[Array, Terms]:
     """The weighted sum of the terms in `WEIGHTS` and of the live clips' loss of fidelity, and the terms."""
-    judge = (
-        fusion if "fusion" in settings.trained else None
-    )  # the verdict is slow, and teaches the locator little
+    # The verdict is slow, and teaches the locator little.
+    judge = fusion if "fusion" in settings.trained else None
     each = jax.vmap(lambda one: _recorded_terms(picture.detector, judge, one, settings.margin))(recorded)
     terms = jax.tree.map(jnp.mean, each) | {"density": density_of(picture.detector, recorded)}
     total: Any = sum(WEIGHTS[name] * value for name, value in terms.items())

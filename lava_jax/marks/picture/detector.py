@@ -13,10 +13,11 @@ from lava_jax.marks.picture.blocks import ByBlock
 from lava_jax.marks.picture.features import CONDITION, CONTENT, Features
 from lava_jax.marks.picture.format import CARRIERS
 from lava_jax.marks.picture.gain import correlation
-from lava_jax.marks.picture.locator import STRIDE, Location, Locator, as_map, by_step, nearby
-from lava_jax.marks.picture.noise import NoiseModel
+from lava_jax.marks.picture.locator import STRIDE, Location, Locator, as_map, by_step, gaussians, nearby
+from lava_jax.marks.picture.noise import Foresight, NoiseModel
 from lava_jax.marks.picture.whole import WholeFrame
 
+Detach = Callable[[Any], Any]
 _CLUES = CONTENT + CONDITION + 12
 _MOST = 7.0  # nats from a patch in 40 ms: a codec can spoil an area of a frame or two in fast motion
 _SMEAR = 0.1  # the share of a forged frame's evidence that a codec spreads to the frames around it
@@ -24,11 +25,8 @@ _EDGE = 0.35  # of a step's gains, which the next one has at least: it may hold 
 # Where no place stands out, a change may be too small to show. Nats against that, and carriers in its way:
 _UNSEEN, _SMALL = -4.0, 3.0
 _TEMPERATURE = 2.0  # the locator is overconfident on new footage
-_LASTING, _BRIEF, _USUAL = (
-    2.0,
-    22.0,
-    -12.0,
-)  # steps; and beliefs: what a brief place gives up, and an honest one
+_LASTING = 2.0  # steps: the deviation of a mean over about a word
+_BRIEF, _USUAL = 22.0, -12.0  # beliefs: the most that a brief place gives up, and that of an honest one
 _ENTER = 9.0  # nats to begin or to end a forgery, as in the fusion
 _FIRM = 4.0  # nats added to that and given back, so that at its edge the frames on one side can speak firmly
 
@@ -69,7 +67,7 @@ class PictureDetector(NamedTuple):
         rng = np.random.default_rng(seed)
         return cls._make([NoiseModel.new(rng), WholeFrame.new(), Locator.new(rng, _CLUES), np.float32(8)])
 
-    def __call__(self, seen: Features, detach: Callable[[Any], Any] = lambda x: x) -> Weighing:
+    def __call__(self, seen: Features, detach: Detach = lambda x: x) -> Weighing:
         """`detach` meets the noise model's results: `stop_gradient` there trains the rest much faster."""
         here, foreseen = detach(
             [self.noise(seen, each) for each in (seen.condition, self.whole.around(seen))]
@@ -79,37 +77,19 @@ class PictureDetector(NamedTuple):
 
         counted = seen.judged * seen.readable[:, None, None]
         weight = counted * seen.pace[:, None, None]
-        surprise, observed, expected = here.surprise, correlation(here.offset), here.expected
-        divergence, missing = CARRIERS * here.divergence, expected - observed.mean(-1)
-        raw, shaded = correlation(seen.offset).mean(-1), jnp.broadcast_to(seen.shaded, weight.shape)
-        aside = correlation(seen.offset[..., 0] - 0.25)  # what is added shifts the static carrier for good
-        more = expected, divergence, expected * missing, seen.stale, aside, raw, shaded, seen.judged
-        condition = jnp.broadcast_to(2 * seen.condition[:, None, None] - 1, (*weight.shape, CONDITION))
-        clues = [seen.content, condition, 2 * surprise, 2 * observed, 2 * jnp.stack(more, -1)]
-        location = self.locator(clues, weight, seen.pace)
+        location = self.locator(_clues(seen, here), weight, seen.pace)
+        patch = _patch(location, here, counted, detach)
 
-        # The other frames only say where to look. Whether the mark is missing there is judged from each frame
-        # alone, so that the fusion's chain is the one place in which that evidence is pooled over time.
-        belief = nearby(location.belief, 1, 0)
-        best = belief.max((1, 2))
-        attention = jax.nn.sigmoid(detach(belief - jnp.minimum(best - 2, 0)[:, None, None]))
-        gains = jax.vmap(lambda each: jnp.maximum(each, _EDGE * nearby(each, 1, 0)))(location.gains)
-        evidence = jax.vmap(by_step)(counted * jnp.stack([surprise.mean(-1), missing, -expected]))
-        patch = jnp.einsum("gsrc,gsfrc->sf", attention * gains, evidence).ravel()[: len(whole)]
-        patch -= _SMEAR * nearby(jax.nn.relu(patch)[:, None, None], 2 * STRIDE, 0).ravel()
-        patch = _MOST * jnp.tanh(patch / _MOST)
-
-        lasting = nearby(_lasting(location.belief, seen.pace), 1, 0).max((1, 2))
+        lasting = nearby(_lasting(location), 1, 0).max((1, 2))
         odds = ((lasting - self.caution) / _TEMPERATURE - _MOST).repeat(STRIDE)[: len(whole)]
-        usual = jnp.sum(counted * surprise.mean(-1), (1, 2)) / (counted.sum((1, 2)) + 1)
+        usual = jnp.sum(counted * here.surprise.mean(-1), (1, 2)) / (counted.sum((1, 2)) + 1)
         located = seen.pace * _either(odds, patch, _UNSEEN + _SMALL * usual)
         log_ratio = _either(
             jnp.maximum(detach(_others(whole, _ENTER + _FIRM)) + 2 * _FIRM, -_ENTER), whole, located
         )
         belief = _others(located, _ENTER) + located
-        return Weighing(
-            log_ratio, whole, patch, belief, location, counted * expected, surprise, weight * divergence
-        )
+        workings = counted * here.expected, here.surprise, weight * CARRIERS * here.divergence
+        return Weighing(log_ratio, whole, patch, belief, location, *workings)
 
     def maps(self, found: Weighing) -> Float[Array, "frames height width"]:
         """The chance that each place was forged, if the frame was."""
@@ -119,11 +99,35 @@ class PictureDetector(NamedTuple):
         return outline.repeat(STRIDE, 0)[: len(found.whole)]
 
 
-def _lasting(belief: Float[Array, "steps rows columns"], pace: Float[Array, "frames"]) -> Array:
-    """The mean over about a word, unless it is far higher for a moment. Most honest faults are brief."""
-    length = by_step(pace).mean(1)
-    clock = jnp.cumsum(length)
-    near = jnp.exp(-jnp.minimum(((clock[:, None] - clock) / _LASTING) ** 2, 40) / 2) * length + 1e-9
+def _clues(seen: Features, here: Foresight) -> list[Float[Array, "frames rows columns _clues"]]:
+    """What the locator is told of each block."""
+    shape, observed, expected = seen.judged.shape, correlation(here.offset), here.expected
+    raw, shaded = correlation(seen.offset).mean(-1), jnp.broadcast_to(seen.shaded, shape)
+    aside = correlation(seen.offset[..., 0] - 0.25)  # what is added shifts the static carrier for good
+    missing = expected * (expected - observed.mean(-1))
+    more = expected, CARRIERS * here.divergence, missing, seen.stale, aside, raw, shaded, seen.judged
+    condition = jnp.broadcast_to(2 * seen.condition[:, None, None] - 1, (*shape, CONDITION))
+    return [seen.content, condition, 2 * here.surprise, 2 * observed, 2 * jnp.stack(more, -1)]
+
+
+def _patch(location: Location, here: Foresight, counted: ByBlock, detach: Detach) -> Float[Array, "frames"]:
+    """The other frames only say where to look. Whether the mark is missing there is judged from each frame
+    alone, so that the fusion's chain is the one place in which that evidence is pooled over time.
+    """
+    belief = nearby(location.belief, 1, 0)
+    attention = jax.nn.sigmoid(detach(belief - jnp.minimum(belief.max((1, 2), keepdims=True) - 2, 0)))
+    gains = jax.vmap(lambda each: jnp.maximum(each, _EDGE * nearby(each, 1, 0)))(location.gains)
+    missing = here.expected - correlation(here.offset).mean(-1)
+    evidence = jax.vmap(by_step)(counted * jnp.stack([here.surprise.mean(-1), missing, -here.expected]))
+    patch = jnp.einsum("gsrc,gsfrc->sf", attention * gains, evidence).ravel()[: len(counted)]
+    patch -= _SMEAR * nearby(jax.nn.relu(patch)[:, None, None], 2 * STRIDE, 0).ravel()
+    return _MOST * jnp.tanh(patch / _MOST)
+
+
+def _lasting(location: Location) -> Float[Array, "steps rows columns"]:
+    """The mean belief over a word, unless it is far higher for a moment. Most honest faults are brief."""
+    belief, length = location.belief, location.length
+    near = gaussians(jnp.cumsum(length), jnp.array([_LASTING]), jnp.zeros(1))[0] * length + 1e-9
     mean = jnp.tensordot(near / near.sum(1, keepdims=True), jnp.maximum(belief, _USUAL), 1)
     return jnp.clip(mean, belief - _BRIEF, belief)
 

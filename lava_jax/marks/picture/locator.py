@@ -28,11 +28,13 @@ class Location(NamedTuple):
     belief: The log odds that the block lies in a forgery.
     gains: How to weigh each kind of a single frame's evidence there.
     outline: The same log odds for each pixel of a map, if a forgery is near.
+    length: Each step's share of 160 ms of the file as marked.
     """
 
     belief: Float[Array, "steps rows columns"]
     gains: Float[Array, "gains steps rows columns"]
     outline: Float[Array, "steps height width"]
+    length: Float[Array, "steps"]
 
 
 class Dense(NamedTuple):
@@ -69,7 +71,7 @@ class Layer(NamedTuple):
     def __call__(self, x: State, weight: Float[Array, "steps rows columns"], clock: Array) -> State:
         widths = 0.3 + _WIDEST * jax.nn.sigmoid(self.width.reshape(3, -1))
         places = [clock, *(jnp.arange(size, dtype=clock.dtype) for size in x.shape[2:])]
-        time, down, across = map(_gaussians, places, widths, self.shift.reshape(3, -1))
+        time, down, across = map(gaussians, places, widths, self.shift.reshape(3, -1))
         y = jnp.einsum("kst,ktrc->ksrc", time, self.before(x) * weight)
         y = jnp.einsum("kir,ksrj->ksij", down, jnp.einsum("kjc,ksrc->ksrj", across, y))
         return x + self.after(jax.nn.relu(self.mix(jnp.concatenate([x, y]))))
@@ -106,6 +108,7 @@ class Locator(NamedTuple):
             jnp.where(total > 0, 4 * belief - 8, _NEVER),
             jax.nn.softplus(gains),
             outline.transpose(2, 3, 0, 4, 1).reshape(steps, MAP_SCALE * rows, MAP_SCALE * columns),
+            length,
         )
 
 
@@ -128,7 +131,7 @@ def as_map(blocks: Shaped[Any, "*frames rows columns"]) -> Shaped[Any, "*frames 
     return blocks.repeat(MAP_SCALE, -2).repeat(MAP_SCALE, -1)
 
 
-def _gaussians(
+def gaussians(
     places: Float[Array, "size"], width: Float[Array, "blurred"], shift: Float[Array, "blurred"]
 ) -> Float[Array, "blurred size size"]:
     """Not scaled up at the ends, where there is less evidence."""

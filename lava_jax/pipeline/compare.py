@@ -177,6 +177,7 @@ def _best(
     firsts: Any = (next((t for t in tracks if kind_of(t) == kind), None) for kind in ("picture", "sound"))
     # Only a mark that names the record may guide the comparison.
     guides = [mark if stamp and mark and mark.stamp == stamp else None for mark in marks]
+    pictures = sum(isinstance(track, PictureTrack) for track in tracks)  # they come first
     for shortlist, likely in (
         [Shortlist(archive.with_id(stamp.file_id))] if stamp else archive.shortlists(*firsts)
     ):
@@ -184,10 +185,9 @@ def _best(
         for record in shortlist:
             try:
                 with originals(record) as copies, ThreadPoolExecutor(1) as pool:
-                    calls = [partial(_likest, tracks, at, copies, mark) for at, mark in enumerate(guides)]
-                    if together and len(calls) == 2 and len(set(map(kind_of, tracks))) == 2:
-                        calls[1] = pool.submit(calls[1]).result  # type: ignore[call-overload]
-                    likes = [call() for call in calls]
+                    likest = partial(_likest, tracks, copies, guides)
+                    heard = (pool.map if together else map)(likest, range(pictures, len(tracks)))
+                    likes = [*map(likest, range(pictures)), *heard]
             except Refusal as refusal:
                 archive.refuse(refusal, record)
                 continue
@@ -203,9 +203,9 @@ def _best(
 
 def _likest(
     tracks: list[PictureTrack | SoundTrack],
-    at: int,
     copies: list[PictureTrack | SoundTrack],
-    mark: Reading | None,
+    guides: list[Reading | None],
+    at: int,
 ) -> Likeness | None:
     """The record's track in the same place is tried first, but tracks may have been dropped or reordered."""
     track, likes = tracks[at], []
@@ -213,7 +213,7 @@ def _likest(
     peers = [index for index, copy in enumerate(copies) if type(copy) is type(track)]
     compare: Any = picture.compare if isinstance(track, PictureTrack) else sound.compare
     for index in peers[place:] + peers[:place]:
-        reading = compare(track, copies[index], mark)
+        reading = compare(track, copies[index], guides[at])
         if reading.found is not False:  # None for silence, which identifies nothing but can be compared
             likes.append(Likeness(index, without(reading, track.damage)))
             if likes[-1].merit[0]:

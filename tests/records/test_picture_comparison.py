@@ -6,6 +6,8 @@ from scipy import ndimage
 
 from lava_jax.channels import transmit
 from lava_jax.forgery.synth import slide, synthetic_clip
+from lava_jax.marks.interface import Stamp
+from lava_jax.marks.picture import BuiltinPicture
 from lava_jax.media import open_media
 from lava_jax.records.picture import compare, copy, footage, warp
 from lava_jax.records.picture.clock import follow
@@ -54,6 +56,17 @@ def test_a_crop_inside_a_page_is_located_and_told(clip, read):
     assert is_clear(reading)
     np.testing.assert_allclose(reading.checked.mean(1)[[1, 20, -4]], [0, 1, 0])
     assert abs(int(reading.notes[0].partition("%")[0]) - 44) <= 3 and "cropped" in reading.notes[0]
+
+
+def test_a_plain_card_in_a_page_is_placed_by_its_mark(key, clip, tmp_path):
+    mark, card = BuiltinPicture(key), replace(clip, frames=np.full((50, 144, 192, 3), 120, np.uint8))
+    card = replace(card, frames=np.stack([each.rgb() for each in mark.embed(card.picture_track(), Stamp(1))]))
+    page = np.pad(card.frames, [(0, 0), (10, 26), (50, 14), (0, 0)], constant_values=230)
+    track = replace(card, frames=page).picture_track()
+    reading = compare(track, copied(card, tmp_path), mark.read(track))
+    assert is_clear(reading)
+    centre = (np.array(ndimage.center_of_mass(reading.checked)) + 0.5) / reading.checked.shape
+    np.testing.assert_allclose(centre * page.shape[1:3], (82, 146), atol=4)
 
 
 def test_a_small_short_change_is_found_apart_from_a_caption(clip, read):

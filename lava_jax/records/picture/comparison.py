@@ -31,6 +31,7 @@ _WIPED = 0.25  # the share of its contrast below which a frame shows nothing
 # holds if the mark names the record, or if what moves in the two correlates by `_KIN`.
 _CHANGED, _AGREED, _KIN = (0.12, 0.6), (0.5, 0.35), 0.6
 _PLAIN = 20  # cells of detail, below which a frame tells little
+_FLAT = 0.04  # the texture of a flat cell, of which a plain picture has enough to outweigh that
 _ENOUGH = 0.3  # seconds of such frames
 _REACH = 10.0, 4.0  # cells, and more per squared level of error; benchmarks/record_reach.py checks it
 _FACE = 135  # cells, 15% of the copy; a larger reach confirms nothing, or noise all over would excuse a fake
@@ -142,7 +143,8 @@ def _pooled(odds: Float[np.ndarray, "frames rows columns"], share: np.ndarray) -
 def _agreement(cells: Cells, where: np.ndarray, is_placed: bool) -> Float[np.ndarray, "frames"]:
     """The share of the detail that both show. A plain patch fits anywhere, so it must be placed otherwise."""
     powers = cells.powers
-    detail = where * cells.judged * special.expit(np.maximum(powers.texture, powers.seen_texture) - 2)
+    texture = special.expit(np.maximum(powers.texture, powers.seen_texture) - 2)
+    detail = where * cells.judged * (texture - _FLAT).clip(0)
     shared = detail * (1 - np.exp(powers.novelty - powers.seen_texture))
     return (shared.sum((1, 2)) + _PLAIN * is_placed) / (detail.sum((1, 2)) + _PLAIN)
 

@@ -27,7 +27,7 @@ COMMANDS = {
     "backends": "list the marks and detectors, and what each still needs",
 }
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
-_REUSED = {"embed": 1 << 25, "detect": 1 << 25, "train": 1 << 30}  # bytes
+_REUSED = {"embed": 1 << 23, "detect": 1 << 25, "train": 1 << 30}  # bytes
 _EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 partial or unverifiable"
 
 

@@ -20,9 +20,10 @@ from lava_jax.forgery.scene import Plan
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture, PictureModel, features_of
 from lava_jax.marks.picture.embedder import stretched
-from lava_jax.marks.picture.format import Grid, PicturePattern, area_means, pattern_at, shrunk
+from lava_jax.marks.picture.format import Grid, PicturePattern, pattern_at, shrunk
 from lava_jax.marks.picture.gain import correlation
 from lava_jax.marks.sound import BuiltinSound, SoundModel, SoundPattern
+from lava_jax.media.pixels import area_means
 
 STEPS = 30
 LEVELS = 6.0  # grey levels by which a pixel may change: about the mark's own peaks

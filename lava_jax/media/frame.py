@@ -76,7 +76,9 @@ class Frame:
     def luma(self, height: int, width: int) -> Float[np.ndarray, "height width"]:
         """The upright luma, area-averaged to this size: 0 is black and 255 white, at any depth."""
         codes, black = self._upright(self.planes[0], height, width), self.black
-        return np.subtract(codes, black, order="C") * np.float32(255 / (self.white - black))
+        levels = np.subtract(codes, black, order="C")
+        levels *= np.float32(255 / (self.white - black))
+        return levels
 
     @property
     def luma_weights(self) -> tuple[float, float, float]:

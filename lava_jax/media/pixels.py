@@ -8,6 +8,7 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from jaxtyping import Float, UInt, UInt8
+from scipy import sparse
 
 # FFmpeg's default conversion to RGB is more than a level too dark.
 _ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
@@ -127,20 +128,26 @@ def area_average(
     return planes(small)[0] * np.float32(2.0 ** (bits - 16))
 
 
-def box_filter(values: np.ndarray, height: int, width: int) -> Float[np.ndarray, "height width"]:
-    """`area_average` for any numbers and sizes, exactly but more slowly."""
-    return _shrunk(_shrunk(values, height).T, width).T
+def box_filter(
+    values: np.ndarray, height: int, width: int, edges: tuple[float, ...] = (0, 1, 0, 1)
+) -> Float[np.ndarray, "height width"]:
+    """`area_average` for any numbers and sizes, exactly but more slowly.
+
+    The grid spans `edges`, in shares of the plane: left, right, top, bottom. Beyond the plane it finds 0.
+    """
+    down, across = _means(height, len(values), *edges[2:]), _means(width, values.shape[1], *edges[:2])
+    return (across @ (down @ values.astype(np.float32, copy=False)).T).T
 
 
-def _shrunk(rows: np.ndarray, cells: int) -> Float[np.ndarray, "cells columns"]:
-    taps, weights = _overlaps(len(rows), cells)
-    return np.einsum("ct,ctx->cx", weights, np.ascontiguousarray(rows, np.float32)[taps])
+def area_means(
+    cells: int, pixels: int, first: float = 0.0, last: float = 1.0
+) -> Float[np.ndarray, "{cells} {pixels}"]:
+    """Averages the pixels under each of the cells, which run between two shares of the side."""
+    borders = np.linspace(first * pixels, last * pixels, cells + 1, dtype=np.float32)[:, None]
+    covered = (borders - np.arange(pixels, dtype=np.float32)).clip(0, 1)
+    return np.diff(covered, axis=0) / np.diff(borders, axis=0)
 
 
 @lru_cache(maxsize=32)
-def _overlaps(pixels: int, cells: int) -> tuple[np.ndarray, Float[np.ndarray, "cells taps"]]:
-    """The pixels that each cell touches, and their shares of it."""
-    edges = np.linspace(0, pixels, cells + 1)[:, None]
-    taps = edges[:-1].astype(int) + np.arange(-(-pixels // cells) + 1)
-    shared = np.minimum(edges[1:], taps + 1) - np.maximum(edges[:-1], taps)
-    return taps.clip(0, pixels - 1), (shared.clip(0) * cells / pixels).astype(np.float32)
+def _means(cells: int, pixels: int, first: float, last: float) -> sparse.csr_array:
+    return sparse.csr_array(area_means(cells, pixels, first, last))

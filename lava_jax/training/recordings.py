@@ -29,11 +29,12 @@ from lava_jax.marks.picture.detection import FAINT
 from lava_jax.marks.picture.embedder import PictureEmbedder
 from lava_jax.marks.picture.embedding import embed
 from lava_jax.marks.picture.features import CONDITION, CONTENT, LEVELS, Features
-from lava_jax.marks.picture.format import SHORT_SIDE, STEP, Grid, area_means, pattern_at, synthesise
+from lava_jax.marks.picture.format import SHORT_SIDE, STEP, Grid, pattern_at, synthesise
 from lava_jax.marks.picture.locator import MAP_SCALE, by_step
 from lava_jax.marks.picture.search import look, look_again
 from lava_jax.marks.picture.window import Window
 from lava_jax.media import Clip, PictureTrack, read_clip
+from lava_jax.media.pixels import area_means
 from lava_jax.progress import progress
 from lava_jax.training import fakes, reposts
 from lava_jax.training.settings import Marks, Training

@@ -87,4 +87,4 @@ class BuiltinPicture:
 
     def probe(self, track: PictureTrack) -> bool:
         """Whether the track carries this key's mark, without judging it or trying other geometries."""
-        return search.look(self.key, track).timing is not None
+        return search.look(self.key, track, search.View.plain(track.aspect)).timing is not None

@@ -16,6 +16,7 @@ from lava_jax.marks.picture.locator import MAP_SCALE, as_map
 from lava_jax.marks.picture.reach import at_stake, reach
 from lava_jax.marks.picture.search import Sighting, look, look_again, look_closer
 from lava_jax.marks.picture.search.clock import Timing
+from lava_jax.marks.picture.search.view import View
 from lava_jax.marks.picture.window import CLEAR, Inspection, Window, spans
 from lava_jax.media import PictureTrack
 
@@ -24,19 +25,19 @@ _WORN = 0.45  # the mean correlation below which a face replaced for a word is o
 
 
 def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
-    plain = look(key, track)
-    reading = examine(detector, key, plain)
+    seen = look(key, track)
+    reading = examine(detector, key, seen)
     # A slight crop leaves the middle readable, so a faint or suspect mark may be a matter of geometry.
-    if reading.found and plain.timing and plain.timing.fit > FAINT and not reading.is_suspect:
+    is_clear = reading.found and seen.timing and seen.timing.fit > FAINT and not reading.is_suspect
+    if not is_clear and (again := look_again(key, track, seen)):
+        seen, reading = again, examine(detector, key, again)
+    if seen.view == View.plain(track.aspect) or not seen.timing:
         return reading
-    if not (again := look_again(key, track, plain)):
-        return reading
-    reading = examine(detector, key, again)
-    if reading.is_suspect and (closer := look_closer(key, track, again)):
-        again, reading = closer, examine(detector, key, closer)
-    changes = " and ".join(again.view.changes())
+    if reading.is_suspect and (closer := look_closer(key, track, seen)):
+        seen, reading = closer, examine(detector, key, closer)
+    changes = " and ".join(seen.view.changes())
     notes = f"The picture was {changes or 'reshaped'} after marking.", *reading.notes
-    return replace(reading, notes=notes, placement=again.view.placement(track.aspect) if changes else None)
+    return replace(reading, notes=notes, placement=seen.view.placement(track.aspect) if changes else None)
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:

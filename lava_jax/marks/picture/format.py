@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from lava_jax.errors import LavaError
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key, derive, uniform
+from lava_jax.media.pixels import area_means
 
 VERSION = 1
 LUMA = (0.299, 0.587, 0.114)  # of red, green and blue, unless a file names other weights
@@ -94,15 +95,6 @@ def synthesise(coefficients: Float[Array, "rows columns 9"]) -> Float[Array, "he
     return basis(rows).T @ by_axis.reshape(rows * ORDERS, columns * ORDERS) @ basis(columns)
 
 
-def area_means(
-    cells: int, pixels: int, first: float = 0.0, last: float = 1.0
-) -> Float[np.ndarray, "{cells} {pixels}"]:
-    """Averages the pixels under each of the cells, which run between two shares of the side."""
-    borders = np.linspace(first * pixels, last * pixels, cells + 1, dtype=np.float32)[:, None]
-    covered = (borders - np.arange(pixels, dtype=np.float32)).clip(0, 1)
-    return np.diff(covered, axis=0) / np.diff(borders, axis=0)
-
-
 def shrunk(
     planes: Float[Array, "*planes height width"], size: tuple[int, ...]
 ) -> Float[Array, "*planes _ _"]:
@@ -137,9 +129,9 @@ def byte_index(beat: Int[np.ndarray, "frames groups"]) -> Int[np.ndarray, "frame
 
 def symbols(key: Key, stamp: Stamp, ticks: Float[np.ndarray, "frames"]) -> Int[np.ndarray, "frames groups"]:
     beat = np.floor(beats(ticks)).astype(np.int64)
-    cycles, which = np.unique(beat[:, DATA_GROUPS] // SYMBOLS, return_inverse=True)
-    payloads = np.array([list(seal(key, stamp, cycle)) for cycle in cycles.tolist()])
-    beat[:, DATA_GROUPS] += payloads[which, byte_index(beat)]
+    cycles = beat[:, DATA_GROUPS] // SYMBOLS
+    payloads = np.array([list(seal(key, stamp, cycle)) for cycle in range(cycles.min(), cycles.max() + 1)])
+    beat[:, DATA_GROUPS] += payloads[cycles - cycles.min(), byte_index(beat)]
     return beat % SYMBOLS
 
 

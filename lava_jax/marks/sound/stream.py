@@ -255,11 +255,13 @@ def _trails(codebook: Codebook, signal: Signal, sounding: Mask, expected: search
     # The mark has one polarity in all channels, unless one of them was inverted afterwards.
     for sign in (1, -1)[: len(signal(0, 1))]:
         mix, longest, outside = mixed(signal, sign), 0, sounding.copy()
+        # The scan over paces is slow, so the difference gets it only if the channels are opposed.
+        is_likely = sign > 0 or np.vdot(*signal(STEP * int(sounding.argmax()), search.WINDOW)[:2]) < 0
         while len(trails) < _FILES:
             left = sounding & ~taken
             wide = longest < left.sum()
             if not (wide or outside.sum() >= _PART) or not (
-                trail := another(left if wide else outside, wide)
+                trail := another(left if wide else outside, bool(wide and is_likely))
             ):
                 break
             trails.append(trail)

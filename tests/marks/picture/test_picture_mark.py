@@ -16,6 +16,7 @@ from lava_jax.marks.picture.search import correlate, look, look_closer
 from lava_jax.marks.picture.search.observations import Observations
 from lava_jax.marks.picture.search.view import View
 from lava_jax.media import Frame, read_clip
+from lava_jax.media.pixels import box_filter
 from lava_jax.scores.timeline import timeline
 
 STAMP = Stamp(0xC0FFEE42, has_sound=False)
@@ -89,12 +90,27 @@ def test_a_changed_geometry_is_undone_and_reported(read, marked, channel, word):
     assert word in reading.notes[0]
 
 
+def test_a_reframing_that_shows_in_the_first_seconds_costs_no_whole_pass_more(key, source, marked):
+    track, decoded = transmit(replace(source, frames=marked), "crop0.9").clip.picture_track(), []
+    reading = BuiltinPicture(key).read(replace(track, frames=lambda: (decoded.append(f) or f for f in track)))
+    assert (reading.stamp, flagged(reading)) == (STAMP, []) and "cropped" in reading.notes[0]
+    assert [frame.time > 2.5 for frame in decoded].count(True) == np.sum(reading.times > 2.5) > 0
+
+
+def test_a_mirrored_opening_does_not_decide_the_whole_tracks_view(key, source, read):
+    frames = mark(key, replace(source, frames=np.concatenate([source.frames] * 3)))
+    frames[:60] = frames[:60, :, ::-1]
+    reading = read(frames)
+    assert reading.placement is None
+    np.testing.assert_allclose(np.array(flagged(reading))[[0, -1]], [0, 59], atol=2)
+
+
 def test_the_black_beyond_a_crop_reaches_no_visible_block():
     white = np.full((324, 576), 255, np.float32)
     for zoom in np.linspace(1.02, 1.3, 57):
         view = View.centred(code.Grid(18, 32), zoom, zoom)
-        down, across = view.means(*white.shape)
-        dark = abs(code.basis(18)) @ (255 - down @ white @ across.T) @ abs(code.basis(32)).T / 64
+        canvas = box_filter(white, *view.grid.canvas, view.edges)
+        dark = abs(code.basis(18)) @ (255 - canvas) @ abs(code.basis(32)).T / 64
         assert dark.reshape(18, 3, 32, 3).max((1, 3))[view.visible(16 / 9) > 0].max() < 0.05
 
 

@@ -211,6 +211,12 @@ def test_channels_may_be_mixed_but_not_forged(bench, speech):
     assert forged(bench.read([left, bench.speech(2)]))
 
 
+def test_a_stretch_is_found_though_the_channels_cancel(bench, marked):
+    slow = resample(marked, 1.1)
+    reading = bench.read([slow, -slow])
+    np.testing.assert_allclose(reading.marked_times, reading.times / 1.1, atol=1e-3)
+
+
 def test_a_channel_that_is_silenced_throughout_is_named(bench, speech):
     left, right = bench.embed(np.stack([speech, bench.speech(4)]))
     for silenced, words in [(0 * right, "was muted, or added empty"), (1e-3 * right, "was audible when")]:

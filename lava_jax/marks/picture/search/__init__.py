@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture.format import GROUPS, TICK, Grid, dither_book, pattern_at
+from lava_jax.marks.picture.format import GROUPS, TICK, dither_book, pattern_at
 from lava_jax.marks.picture.search import geometry
 from lava_jax.marks.picture.search.clock import Timing, synchronise
 from lava_jax.marks.picture.search.observations import Observations
@@ -22,18 +22,15 @@ class Sighting(NamedTuple):
     view: View
     seen: Observations
     timing: Timing | None
-    stills: dict[float, np.ndarray]  # by their times
-
-    @property
-    def stacked(self) -> Still:
-        return np.stack(list(self.stills.values()), dtype=np.float32)
+    stills: dict[float, Still]  # by their times
 
 
 def look(key: Key, track: PictureTrack, view: View | None = None) -> Sighting:
-    """One pass over the track; by default, taking the whole frame for the marked picture."""
-    view, stills = view or View(Grid.nearest(track.aspect)[0]), {}
+    """One pass over the track. With no `view`, it starts again if the first seconds show a reframing."""
+    through, stills, hasty, other = view or View.plain(track.aspect), {}, view is None, None
 
     def canvases() -> Iterator[tuple[float, np.ndarray]]:
+        nonlocal hasty, other
         stride, due = GROUPS * TICK, -np.inf  # a beat apart, so that each tells something new
         for frame in track:
             if frame.time >= due:
@@ -43,22 +40,29 @@ def look(key: Key, track: PictureTrack, view: View | None = None) -> Sighting:
                         del stills[time]
                     stride *= 2
                 due = frame.time + stride
-            yield frame.time, view.canvas(frame, track)
+            if hasty and len(stills) == _STILLS:
+                hasty, other = False, geometry.Search(key, stills).at_a_glance()
+                if other:
+                    return
+            yield frame.time, through.canvas(frame, track)
 
-    seen = Observations(canvases(), dither_book(key, view.grid), view.visible(track.aspect))
-    return Sighting(view, seen, synchronise(key, seen), stills)
+    seen = Observations(canvases(), dither_book(key, through.grid), through.visible(track.aspect))
+    return look(key, track, other) if other else Sighting(through, seen, synchronise(key, seen), stills)
 
 
-def look_again(key: Key, track: PictureTrack, plain: Sighting) -> Sighting | None:
-    """Through another geometry, if one shows the mark better."""
-    if not plain.stills:
+def look_again(key: Key, track: PictureTrack, first: Sighting) -> Sighting | None:
+    """Through another geometry, if the whole track's stills show the mark better in one."""
+    if not first.stills:
         return None
-    gain, times = plain.timing and plain.timing.gain, np.array(list(plain.stills))
-    if not (view := geometry.search(key, plain.stacked, times, track.width / track.height, gain)):
+    plain = View.plain(track.aspect)
+    search = geometry.Search(
+        key, first.stills, first.timing.gain if first.timing and first.view == plain else None
+    )
+    if (view := search.thoroughly(track.width / track.height) or plain) == first.view:
         return None
     again = look(key, track, view)
     # A few stills can favour a wrong view by chance, so the whole track decides.
-    better = again.timing and (not plain.timing or again.timing.fit > 1.02 * plain.timing.fit)
+    better = again.timing and (not first.timing or again.timing.fit > 1.02 * first.timing.fit)
     return again if better else None
 
 
@@ -68,7 +72,7 @@ def look_closer(key: Key, track: PictureTrack, again: Sighting) -> Sighting | No
     assert timing
     times = timing.marked_times[np.searchsorted(seen.times, list(stills))]
     dithers = np.asarray(pattern_at(key, view.grid, timing.stamp, times).dither)[..., 0]
-    if (exact := geometry.refined(key, again.stacked, view, timing.gain, dithers)) == view:
+    if (exact := geometry.refined(key, stills, view, timing.gain, dithers)) == view:
         return None
     closer = look(key, track, exact)
     return closer if closer.timing and closer.timing.fit > timing.fit else None

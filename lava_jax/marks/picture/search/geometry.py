@@ -1,6 +1,6 @@
 """Finds the view: the best of many guesses, and then gradient ascent on the clock's carriers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -9,18 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lava_jax.marks.key import Key
-from lava_jax.marks.picture.format import (
-    ORDERS,
-    SAMPLES,
-    SHORT_SIDE,
-    STEP,
-    Grid,
-    area_means,
-    basis,
-    dither_book,
-)
+from lava_jax.marks.picture.format import ORDERS, SAMPLES, SHORT_SIDE, STEP, Grid, basis, dither_book
 from lava_jax.marks.picture.search.correlate import GAINS, HIDDEN, Correlator, Values
 from lava_jax.marks.picture.search.view import Still, View, turned
+from lava_jax.media.pixels import area_means
 
 _ASPECTS = (16 / 9, 4 / 3, 1.0, 9 / 16)
 _WIDEST = 44  # blocks, as in a cinema's 2.4:1
@@ -85,52 +77,76 @@ class _Stills:
         return _moved(view, np.array(edges)), gain * np.exp(log_gain / 2)
 
 
-def search(
-    key: Key, stills: Still, times: Float[np.ndarray, "frames"], stored: float, gain: float | None
-) -> View | None:
-    """A view that shows the mark clearly better than the plain one does.
+class Search:
+    """For a view in which a few frames show the mark clearly better than in the plain one.
 
-    Args:
-        stored: The frame's aspect if its pixels were square. Editors leave stale tags that say otherwise.
-        gain: Given if the plain view showed the mark already, so that only a near miss is possible.
+    `gain` is given if the plain view showed the mark already, so that only a near miss is possible.
     """
-    height, width = stills.shape[1:]
-    shrink, aspect = min(1, _COARSE / min(height, width)), width / height
-    small = area_means(round(shrink * height), height) @ stills @ area_means(round(shrink * width), width).T
-    coarse, fine, plain = _Stills(key, small), _Stills(key, stills), View(Grid.nearest(aspect)[0])
-    gains = np.append(GAINS[12:-3:3], np.float32(gain or 1))  # a wrong view may have suggested a wrong gain
 
-    usual = [plain, *_zoomed(aspect, _ZOOMS[: 8 if gain else None])]
-    if not gain:
-        usual = [each for view in (*usual, *_reshaped(stills, aspect)) for each in (view, view.mirrored())]
-    matches = [coarse.match(view, times, gains) for view in usual]
-    if not gain and max(match.score for match in matches) < _SURE:
-        matches += [coarse.match(view, times, gains[-1:]) for view in _reframed(aspect, stored)]
-    best = max(matches, key=lambda match: match.score)
-    if best.score < _PROMISING:
-        return None
-    for doubt in _DOUBTS:
-        seen = coarse if doubt > _DOUBTS[-2] else fine
-        dithers = seen.correlator(best.view.grid).clock_dithers(best.states)
-        view, found = seen.ascended(best.view, best.gain, dithers, doubt)
-        best = seen.match(view, times, np.array([found], np.float32))
-    view = _rounded(best.view)
-    return view if view != plain and best.score > _BETTER * fine.match(plain, times, gains).score else None
+    def __init__(self, key: Key, by_time: dict[float, Still], gain: float | None = None) -> None:
+        stills, times = _stacked(by_time), np.array(list(by_time))
+        height, width = stills.shape[1:]
+        shrink = min(1, _COARSE / min(height, width))
+        down, across = (area_means(round(shrink * side), side) for side in (height, width))
+        self._stills, self._times, self._gain, self._aspect = stills, times, gain, width / height
+        self._coarse, self._fine = _Stills(key, down @ stills @ across.T), _Stills(key, stills)
+        # A wrong view may have suggested a wrong gain.
+        self._gains = np.append(GAINS[12:-3:3], np.float32(gain or 1))
+        self.plain = View.plain(self._aspect)
+
+    def at_a_glance(self) -> View | None:
+        """One of the usual views, if it is sure and the plain one is not."""
+        if self._best([self.plain], self._gains).score > _SURE:
+            return None
+        return self._exact(self._best(self._usual(), self._gains), _SURE)
+
+    def thoroughly(self, stored: float) -> View | None:
+        """`stored` is the frame's aspect if its pixels were square. Editors leave stale tags."""
+        best = self._best(self._usual(), self._gains)
+        if not self._gain and best.score < _SURE:
+            rare = self._best(_reframed(self._aspect, stored), self._gains[-1:])
+            best = max(best, rare, key=lambda match: match.score)
+        return self._exact(best, 0)
+
+    def _usual(self) -> list[View]:
+        views = [self.plain, *_zoomed(self._aspect, _ZOOMS[: 8 if self._gain else None])]
+        if self._gain:
+            return views
+        return [each for view in (*views, *_reshaped(self._stills)) for each in (view, view.mirrored())]
+
+    def _best(self, views: Iterable[View], gains: np.ndarray) -> Match:
+        return max((self._coarse.match(view, self._times, gains) for view in views), key=lambda m: m.score)
+
+    def _exact(self, best: Match, least: float) -> View | None:
+        if best.score < _PROMISING:
+            return None
+        for doubt in _DOUBTS:
+            seen = self._coarse if doubt > _DOUBTS[-2] else self._fine
+            dithers = seen.correlator(best.view.grid).clock_dithers(best.states)
+            view, found = seen.ascended(best.view, best.gain, dithers, doubt)
+            best = seen.match(view, self._times, np.array([found], np.float32))
+        view, plain = _rounded(best.view), self._fine.match(self.plain, self._times, self._gains)
+        return view if view != self.plain and best.score > max(least, _BETTER * plain.score) else None
 
 
-def refined(key: Key, stills: Still, view: View, gain: float, dithers: Values) -> View:
+def refined(key: Key, stills: dict[float, Still], view: View, gain: float, dithers: Values) -> View:
     """Once the payload is known, so are the `dithers` of all static carriers: thrice the clock's."""
-    seen = _Stills(key, stills)
+    seen = _Stills(key, _stacked(stills))
     for doubt in _DOUBTS[1:]:
         view, gain = seen.ascended(view, gain, dithers, doubt)
     return _rounded(view)
 
 
-def _reshaped(stills: Still, aspect: float) -> Iterator[View]:
+def _stacked(stills: dict[float, Still]) -> Still:
+    return np.stack(list(stills.values()), dtype=np.float32)
+
+
+def _reshaped(stills: Still) -> Iterator[View]:
     """The usual ways to change a picture's shape: squeeze it, pad it, or crop it."""
+    aspect = stills.shape[2] / stills.shape[1]
     yield View(Grid.nearest(aspect)[1])
     for former in _ASPECTS:
-        yield from (View(Grid.nearest(former)[0]), *_fitted(former, aspect))
+        yield from (View.plain(former), *_fitted(former, aspect))
     lit = (abs(stills - stills[:, :1, :1]) > 8).any(0)
     columns, rows = (np.flatnonzero(lit.mean(axis) > 0.2) for axis in (0, 1))
     if len(rows) > 8 and len(columns) > 8:

@@ -1,16 +1,15 @@
 """Where the marked picture lies in a frame that was cropped, padded, mirrored, squeezed or turned."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 from PIL import Image
-from scipy import sparse
 
-from lava_jax.marks.picture.format import Grid, area_means
+from lava_jax.marks.picture.format import Grid
 from lava_jax.media import Frame, PictureTrack
+from lava_jax.media.pixels import area_means, box_filter
 
 Still = Float[np.ndarray, "*frames _height _width"]
 _DETAIL = 540  # pixels on the short side at which frames are resampled
@@ -27,6 +26,11 @@ class View:
     grid: Grid
     edges: tuple[float, ...] = (0, 1, 0, 1)
     angle: float = 0.0
+
+    @classmethod
+    def plain(cls, aspect: float) -> Self:
+        """The whole frame."""
+        return cls(Grid.nearest(aspect)[0])
 
     @classmethod
     def centred(cls, grid: Grid, width: float, height: float, angle: float = 0.0) -> Self:
@@ -55,13 +59,7 @@ class View:
         else:  # the pixels need not be square, and a whole factor is quick
             factor = max(1, min(track.height, track.width) // _DETAIL)
             level = frame.luma(track.height // factor, track.width // factor)
-        down, across = _sparse_means(self, *level.shape)
-        return (across @ (down @ level).T).T
-
-    def means(self, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """From the rows and from the columns of a still to those of the canvas."""
-        rows, columns = self.grid.canvas
-        return area_means(rows, height, *self.edges[2:]), area_means(columns, width, *self.edges[:2])
+        return box_filter(level, *self.grid.canvas, self.edges)
 
     def visible(self, aspect: float) -> Float[np.ndarray, "rows columns"]:
         """1 for blocks whose basis functions lie inside the frame. Beyond it the canvas is black."""
@@ -101,11 +99,6 @@ class View:
             "padded": min(abs(width), height) < 0.998,
         }
         return [change for change, holds in made.items() if holds]
-
-
-@lru_cache(2)
-def _sparse_means(view: View, height: int, width: int) -> list[sparse.csr_array]:
-    return [sparse.csr_array(each) for each in view.means(height, width)]
 
 
 def still(frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:

@@ -67,7 +67,7 @@ def measure(sound: np.ndarray, other: np.ndarray, rng: np.random.Generator, fold
 
     span = loudest(sound, RATE // 2)
     old, word = sound[:, span], voice(RATE // 2, sound[:, span].std())
-    edits = {"replaced": word, "over the room": room(sound, 0.3, 2)[:, span] + word, "muted": 0.0}
+    edits = {"replaced": word, "over the room": room(sound, RATE, 0.3, 2)[:, span] + word, "muted": 0.0}
     for name, new in (edits | {"overdub": old + word, "overdub 10 dB down": old + 0.316 * word}).items():
         rows[f"found: {name}"].append(is_found(span, new))
     cuts = sent(np.delete(sound, np.s_[span.start : span.start + RATE // 12], axis=1)).cuts

@@ -5,16 +5,19 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, signal
 
 from lava_jax.channels import codecs
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, Samples, fit_length, to_uint8
 from lava_jax.forgery import gradient, lattice
 from lava_jax.forgery.scene import Plan, sound_during
-from lava_jax.marks.picture.format import STEP, area_means
+from lava_jax.marks.picture.format import STEP
 from lava_jax.media import Clip
+from lava_jax.media.pixels import area_means
 from lava_jax.records.picture import copy
 
+Sound = Float[np.ndarray, "*channels samples"]
 AVERAGED_VIDEOS = 16
 CARD_SECONDS = 60
 _CARD_FPS = 3  # about a frame for each of the mark's beats; more would tell nothing new
@@ -93,23 +96,31 @@ def _under_fake(forgery: Forgery, plan: Plan, layer: Samples) -> Forgery:
     return forgery.with_sound(plan.span, fit_length(plan.fake_sound, len(layer)) + layer)
 
 
-def _respectrum(sound: Samples, rate: int, change: Callable[[np.ndarray], np.ndarray]) -> Samples:
-    """Pass the short-time spectrum, (frequencies, steps), through `change`."""
-    size = 2 * round(0.016 * rate)
+def _respectrum(sound: Sound, rate: int, change: Callable[[np.ndarray], np.ndarray]) -> Sound:
+    """Pass the short-time spectrum, (..., frequencies, steps), through `change`."""
+    size, count = 2 * round(0.016 * rate), sound.shape[-1]
     transform = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, rate)
-    padded = fit_length(sound, len(sound) + size)
-    return transform.istft(change(transform.stft(padded)), k1=len(padded))[: len(sound)].astype(np.float32)
+    padded = np.concatenate([sound, np.zeros((*sound.shape[:-1], size))], -1)
+    return transform.istft(change(transform.stft(padded)), k1=count + size)[..., :count].astype(np.float32)
 
 
-def _transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
-    """Press the marked speech down to its noise floor, which leaves mostly mark, and speak over that."""
+def room(sound: Sound, rate: int, share: float = 0.3, factor: float = 1.0) -> Sound:
+    """The sound pressed down to `factor` times its own floor, which leaves mostly its watermark."""
 
     def floor(spectrum: np.ndarray) -> np.ndarray:
         level = abs(spectrum) + 1e-12
-        return spectrum * np.minimum(1, np.quantile(level, 0.3, axis=1, keepdims=True) / level)
+        return spectrum * np.minimum(1, factor * np.quantile(level, share, axis=-1, keepdims=True) / level)
 
-    marked = sound_during(forgery.clip, plan.span)
-    return _under_fake(forgery, plan, _respectrum(marked, forgery.clip.rate, floor))
+    return _respectrum(sound, rate, floor)
+
+
+def scrambled(sound: Sound, rate: int, rng: np.random.Generator) -> Sound:
+    """With new phases, as from a crude vocoder."""
+    return _respectrum(sound, rate, lambda cells: cells * np.exp(2j * np.pi * rng.random(cells.shape[-2:])))
+
+
+def _transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    return _under_fake(forgery, plan, room(sound_during(forgery.clip, plan.span), forgery.clip.rate))
 
 
 def _overdub(forgery: Forgery, plan: Plan) -> Forgery:
@@ -189,8 +200,7 @@ def _hide_sound(forgery: Forgery, plan: Plan) -> Forgery:
     """Swap a word, then give the whole track new phases."""
     forgery = forgery.with_sound(plan.span, plan.fake_sound)
     clip, rng = forgery.clip, np.random.default_rng(plan.seed)
-    sound = _respectrum(clip.sound, clip.rate, lambda s: s * np.exp(2j * np.pi * rng.random(s.shape)))
-    return forgery.with_tracks(sound=sound)
+    return forgery.with_tracks(sound=scrambled(clip.sound, clip.rate, rng))
 
 
 def _hide_face(forgery: Forgery, plan: Plan) -> Forgery:

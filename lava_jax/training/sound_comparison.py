@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from lava_jax.data.readers import list_sources
@@ -29,6 +29,7 @@ from lava_jax.training.sound_reposts import RATE, Samples
 _LONGEST = 60  # seconds of each file
 _STEP = RATE // 50
 _MARGIN = 3.0  # nats that an honest run may reach; the fusion accuses at 18
+_THIN = 0.2  # of the examples: the footage has few sounds, such as birdsong, that leave a voice's bands empty
 
 
 class Life(NamedTuple):
@@ -60,10 +61,12 @@ def task(config: Training, folder: Path, media: PathLike | None) -> Task:
         shape: Any = jax.tree.structure(Example._make([Pair._make(range(4)), Profile._make(range(5)), 0, 0]))
         examples = [shape.unflatten(each) for each in zip(*[arrays] * shape.num_leaves, strict=True)]
 
+    def one(rng: np.random.Generator) -> Example:
+        own, other = (_excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=2))
+        return _dubbed(rng, _thinned(rng, own), other) if rng.random() < _THIN else own
+
     def draw(rng: np.random.Generator) -> Example:
-        chosen = [
-            _excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=config.clips)
-        ]
+        chosen = [one(rng) for _ in range(config.clips)]
         return jax.tree.map(lambda *each: np.stack(each), *chosen)
 
     return Task(SoundComparison.new(config.seed), draw, loss)
@@ -104,7 +107,7 @@ def life(rng: np.random.Generator, sources: Sequence[Samples]) -> Life:
         sent[:, kept], span = reposts.forged(rng, sent[:, kept], sources)
         touched[kept] |= span
     difference, old = (np.square(x).mean(0).reshape(-1, _STEP).mean(1) for x in (sent - honest, honest))
-    changed = difference > np.maximum(0.15 * old, max(0.01 * published.var(), 1e-6))
+    changed = difference > np.maximum(0.04 * old, max(0.005 * published.var(), 3e-7))
     with TemporaryDirectory() as scratch:
         copy.write(reposts.track_of(published), path := Path(scratch, "copy"))
         original = reposts.samples_of(open_media(path).sounds[0])
@@ -142,3 +145,35 @@ def _excerpt(rng: np.random.Generator, whole: Example, count: int) -> Example:
     pair = Pair._make([*(x[:, bands] for x in spectra), inside])
     profile = Profile._make([loud, *(x[..., bands] for x in per_band), gates])
     return Example(pair, profile, whole.changed[steps], whole.touched[steps])
+
+
+def _thinned(rng: np.random.Generator, whole: Example) -> Example:
+    """As if it had been published with far less of its lower bands."""
+    pair, profile = whole.pair, whole.profile
+    tilt = np.float32(rng.uniform(0, 60) * ((np.arange(BANDS) - rng.uniform(8, 34)) / 12).clip(-1, 0))
+    loud = profile.loud + np.quantile(_level(pair.original + tilt) - _level(pair.original), 0.9)
+    return whole._replace(
+        pair=pair._replace(received=pair.received + tilt, original=pair.original + tilt),
+        profile=profile._replace(loud=np.float32(loud), floors=profile.floors + tilt),
+    )
+
+
+def _dubbed(rng: np.random.Generator, whole: Example, other: Example) -> Example:
+    """Perhaps with a span of `other` in its place, or over it."""
+    pair, profile, steps = whole.pair, whole.profile, np.arange(len(whole.changed))
+    span = (abs(steps - rng.choice(steps)) < rng.uniform(4, 24)) & (rng.random() < 0.6)
+    voice = other.pair.original - other.profile.loud + profile.loud + rng.uniform(-10, 2)
+    audible = _level(voice) > np.maximum(_level(pair.original) - 12, profile.loud - 20)
+    new = 10 * np.log10(
+        10 ** ((voice + profile.gain) / 10) + rng.choice([0.01, 1]) * 10 ** (pair.received / 10)
+    )
+    return Example(
+        pair._replace(received=np.where(span[:, None], new, pair.received).astype(np.float32)),
+        profile,
+        whole.changed | (span & audible),
+        whole.touched | ndimage.maximum_filter1d(span, 7),
+    )
+
+
+def _level(spectra: Float[Array | np.ndarray, "steps bands"]) -> Float[np.ndarray, "steps"]:
+    return 10 * np.log10(np.sum(10 ** (np.asarray(spectra) / 10), axis=1))

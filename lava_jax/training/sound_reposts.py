@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from scipy import signal
 
 from lava_jax.forgery.synth import babble
+from lava_jax.forgery.threats import room, scrambled
 from lava_jax.media import SoundTrack, open_media
 from lava_jax.media.containers import CONTAINERS, writing
 from lava_jax.media.encode import Encoder, sound_packets
@@ -25,7 +26,7 @@ _FILTERS: list[tuple[float, Callable[[Callable[[float, float], float]], str]]] =
     (0.15, lambda u: f"highpass=f={u(60, 400)}"),
     (0.25, lambda u: f"afftdn=nr={u(6, 35)}:nf={u(-60, -25)}:tn={round(u(0, 0.8))}"),
     (
-        0.20,
+        0.25,
         lambda u: f"agate=threshold={10 ** u(-2.5, -1.2)}:ratio={u(1, 2.5) ** 2}:range={10 ** u(-3, -0.7)}",
     ),
     (0.20, lambda u: f"equalizer=f={10 ** u(2, 3.7)}:w={u(0.5, 3)}:g={u(-14, 14)},bass=g={u(-9, 9)}"),
@@ -71,7 +72,7 @@ def scene(rng: Random, sources: Sequence[Samples], count: int) -> Samples:
         first = np.arange(count) < rng.integers(count)
         apart = np.stack([sound[0], other[0] * 2 if rng.random() < 0.7 else -sound[0]])
         sound = (sound + other, np.where(first, sound, other), apart)[rng.choice(3, p=[0.45, 0.4, 0.15])]
-    level = 10 ** (rng.uniform(-42, -14) / 20) * (rng.random() > 0.03)
+    level = 10 ** (rng.uniform(-50, -14) / 20) * (rng.random() > 0.03)
     floor = _noise(rng, count) * 10 ** rng.uniform(-4.6, -3.4)  # a mark leaves one even in silence
     return (level * sound + floor).clip(-1, 1)
 
@@ -96,12 +97,14 @@ def forged(
     ]
     voice = voices[rng.choice(5, p=[0.35, 0.35, 0.17, 0.1, 0.03])]()[: len(old)]
     level = max(old.std(), sound.std() * rng.random(), 10 ** rng.uniform(-3.5, -2))
-    voice = voice / (voice.std() + 1e-9) * level * 10 ** (rng.uniform(-9, 5) / 20)
+    voice = (
+        voice / (voice.std() + 1e-9) * level * 10 ** (rng.uniform(-18 if kind == "overdub" else -9, 5) / 20)
+    )
     if len(old) == 2 and rng.random() < 0.15:
         voice = voice * np.array([[1.4], [0]] if rng.random() < 0.5 else [[1], [-1]])
     under = old if kind == "overdub" else old * 10 ** rng.uniform(-4, -1.4) * rng.integers(2)
     if kind == "room" or (kind == "mute" and rng.random() < 0.4):
-        under = room(sound, rng.uniform(0.1, 0.4), rng.uniform(1, 2.5))[:, span]
+        under = room(sound, RATE, rng.uniform(0.1, 0.4), rng.uniform(1, 2.5))[:, span]
     blend, new = signal.windows.tukey(length, rng.uniform(0, 0.02) * RATE / length), sound.copy()
     new[:, span] += blend * (under + voice * (kind != "mute") - old)
     return new.clip(-1, 1), (np.arange(count) - start) // length == 0
@@ -117,6 +120,8 @@ def reposted(rng: Random, sound: Samples, folder: Path) -> Samples:
         sound = sound * 10 ** np.interp(np.arange(count), np.linspace(0, count, 4), rng.uniform(-0.5, 0.5, 4))
     if rng.random() < 0.12:
         sound = sound + _noise(rng, count) * sound.std() * 10 ** rng.uniform(-2, -0.5)
+    if rng.random() < 0.06:  # or a forger would only have to do it
+        sound = scrambled(sound, RATE, rng)
     chain = [make(rng.uniform) for chance, make in _FILTERS if rng.random() < often * chance]
     sound = filtered(sound, ",".join(chain))
     if rng.random() < 0.3:
@@ -185,11 +190,3 @@ def _notes(rng: Random, count: int) -> Samples:
     chord = np.sin(2 * np.pi * np.outer(110 * 2 ** (rng.integers(48, size=rng.integers(1, 6)) / 12), times))
     notes = chord.sum(axis=0, keepdims=True) * np.exp(-rng.choice([0, 3, 12]) * (times % rng.uniform(0.3, 1)))
     return notes / notes.std()
-
-
-def room(sound: Samples, share: float, factor: float) -> Samples:
-    """The sound pressed down to its own floor, which keeps most of its watermark."""
-    transform = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
-    cells = transform.stft(sound)
-    floor = factor * np.quantile(np.abs(cells), share, axis=-1, keepdims=True)
-    return transform.istft(cells * np.minimum(1, floor / (np.abs(cells) + 1e-12)), k1=sound.shape[1])

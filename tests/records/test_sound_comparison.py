@@ -88,7 +88,7 @@ def test_an_honest_repost_is_placed_and_not_accused(chain, start, pace, original
         lambda: OTHER[WORD],
         lambda: 0,
         lambda: SPEECH[WORD] + 0.7 * OTHER[WORD],
-        lambda: room(SPEECH, 0.3, 2)[WORD] + OTHER[WORD],
+        lambda: room(SPEECH, RATE, 0.3, 2)[WORD] + OTHER[WORD],
         lambda: SPEECH[during(0.3, 0.9)],
     ],
     ids=["replaced", "muted", "overdubbed", "over the room", "replayed"],

@@ -13,7 +13,7 @@ from lava_jax.records.sound.spectra import BANDS
 LEAST, MOST = -1.5, 4.0
 _DOUBT = 3.0  # log odds: forgeries are far rarer than in training, and a false accusation costs more
 CONTEXT = 32  # steps on either side that bear on a step
-_CELL, _STEP = 12, 24  # units per band of a step, and per step
+_CELL, _STEP = 16, 32  # units per band of a step, and per step
 _ACROSS, _ALONG = (1, 2), (1, 2, 4)  # dilations over bands, and over steps
 _DEPTH, _QUIETEST = 70.0, -55.0  # dB: what is heard under the loud level, and the least that this level is
 

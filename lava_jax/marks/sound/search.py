@@ -90,18 +90,16 @@ def attempts(
     short, long = _windows(where, WINDOW, _SHORT), _windows(where, 4 * WINDOW, _LONG)
     for start in short[:_LONG]:
         yield from steady(start, WINDOW)
-    # Scanned now, while the picture that `confirm` waits for may still be being read.
-    scans = [
-        (start, stretched_beats(codebook, signal, start, _BEATS)) for start in short[: _STRETCHED * stretch]
-    ]
-    for start in long:
-        yield from confirm(start, min(4 * WINDOW, len(where) * STEP - start), 1.0)
-        if len(short) > 1:
-            yield from steady(start, 4 * WINDOW)
-    for start, beats in scans:
+    for start in long * (len(short) > 1):
+        yield from steady(start, 4 * WINDOW)
+    guided = [(start, min(4 * WINDOW, len(where) * STEP - start), 1.0) for start in long]
+    for start in short[: _STRETCHED * stretch]:
+        beats = stretched_beats(codebook, signal, start, _BEATS)
         for beat in beats:
             yield decode(codebook, signal, beat, start, WINDOW), start
-        yield from confirm(start, WINDOW, beats[0].pace)
+        guided.append((start, WINDOW, beats[0].pace))
+    for window in guided:  # late, since they wait for the picture
+        yield from confirm(*window)
     for start in short[_LONG:]:
         yield from steady(start, WINDOW)
 

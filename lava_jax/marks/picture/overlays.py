@@ -37,7 +37,7 @@ def taken_off(
     for _ in range(_TURNS):
         if outcome.maps is None:
             break
-        more = _covered(outcome.maps[:count] > 0.5, Blocks.of(window.table), heights)
+        more = _covered(outcome.maps[:count] > 0.5, Blocks.of(window.table), heights, hidden.any(0))
         if not (more & ~hidden[:count]).any():
             break
         hidden[:count] |= more
@@ -47,9 +47,16 @@ def taken_off(
 
 
 def _covered(
-    changed: Bool[np.ndarray, "frames height width"], blocks: Blocks, heights: Float[np.ndarray, "rows"]
+    changed: Bool[np.ndarray, "frames height width"],
+    blocks: Blocks,
+    heights: Float[np.ndarray, "rows"],
+    known: Bool[np.ndarray, "rows columns"],
 ) -> Bool[np.ndarray, "frames rows columns"]:
-    """The blocks at and around the overlays among `changed`. `heights` are the rows' places in the frame."""
+    """The blocks at and around the overlays among `changed`.
+
+    `heights` are the rows' places in the frame. Where an overlay is `known` from other frames, a part of a
+    faint one may show alone.
+    """
     covered, shown = np.zeros(blocks.detail.shape, bool), blocks.barred.min((0, 1)) == 0
     at_side = abs((shown.cumsum() - 0.5) / max(int(shown.sum()), 1) - 0.5) > 0.5 - _SIDE
     # Frame by frame, so that a face which touches a caption for a while does not make it a forgery.
@@ -64,6 +71,6 @@ def _covered(
             is_line = width >= max(_LINE[0], _SLENDER * height) and height <= _LINE[1]
             edges, stir = blocks.detail[frame, place], blocks.motion[frame, place]
             is_drawn = edges.max() > _SHARP and np.linalg.norm(stir) < _STEADY * np.linalg.norm(edges)
-            in_corner = heights[rows].max() < _MARGIN and at_side[columns].any()
+            in_corner = heights[rows].max() < _MARGIN and (at_side[columns].any() or known[place].any())
             covered[frame] |= place & is_drawn & (is_line or in_corner or heights[rows].min() > 1 - _MARGIN)
     return ndimage.maximum_filter(covered, _AROUND)

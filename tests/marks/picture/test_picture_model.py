@@ -181,7 +181,16 @@ def test_a_still_face_is_no_line_of_text(height, width, is_line):
     none, changed = np.zeros((1, 18, 32), np.float32), np.zeros((1, 36, 64), bool)
     changed[:, 8 : 8 + 2 * height, 24 : 24 + 2 * width] = True
     blocks = Blocks(np.zeros((1, 18, 32, 9), np.float32), none + 20, none, none, none)
-    assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18).any() == is_line
+    assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18, none[0] > 0).any() == is_line
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+def test_a_part_of_a_logo_that_misses_the_corner_counts_if_other_frames_show_the_whole(is_known):
+    none, changed = np.zeros((1, 18, 32), np.float32), np.zeros((1, 36, 64), bool)
+    changed[:, 2:6, 46:50], known = True, np.zeros((18, 32), bool)
+    known[1:3, 23:30] = is_known
+    blocks = Blocks(np.zeros((1, 18, 32, 9), np.float32), none + 20, none, none, none)
+    assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18, known).any() == is_known
 
 
 def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model, pattern):

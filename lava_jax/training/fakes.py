@@ -17,17 +17,18 @@ Part = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # of a video:
 _VISIBLE = {"moment": 0.25, "warp": 0.3, "elsewhere": 0.2, "colour": 0.1, "blur": 0.05, "ink": 0.1}
 _UNMARKED = {"source": 0.28, "generated": 0.2, "relearnt": 0.04, "flat": 0.04, "frozen": 0.02}
 _EDITED = {"moment": 0.05, "warp": 0.07, "elsewhere": 0.04, "detail": 0.12, "blur": 0.02, "ink": 0.12}
+_SMALL = {"ink": 0.5, "detail": 0.1, "source": 0.15, "generated": 0.15, "warp": 0.05, "flat": 0.05}
 SIDE = 144  # pixels of a cover
 
 
-def cover_of(rng: np.random.Generator, count: int, side: int = SIDE) -> Cover:
+def cover_of(rng: np.random.Generator, count: int, side: int = SIDE, small: bool = False) -> Cover:
     """Where and when to forge: an ellipse or a box that may move and be blended in, or whole frames."""
     lengths = np.array([rng.integers(8, 26), rng.integers(min(26, count - 1), count), count])
-    length = rng.choice(lengths, p=[0.6, 0.28, 0.12])
+    length = rng.choice(lengths, p=[0.25, 0.65, 0.1] if small else [0.6, 0.28, 0.12])
     during = ((np.arange(count) - rng.integers(count - length + 1)) // length == 0)[:, None, None]
-    if rng.random() < 0.04 and length < count:
+    if rng.random() < 0.04 and length < count and not small:
         return during * np.ones((side, side), np.float32)
-    size = rng.triangular(np.log(0.03), np.log(0.11), np.log(0.42))
+    size = rng.triangular(*np.log([0.028, 0.04, 0.14] if small else [0.03, 0.11, 0.42]))
     axes = np.exp(size + rng.normal(0, 0.15, 2) + np.array([-1, 1]) * rng.choice([0, 0, 0, 0.3, 0.9]))
     wander = ndimage.gaussian_filter1d(rng.normal(0, rng.choice([0, 0, 0.15]), (count, 2)), 8, axis=0)
     place, power = (np.arange(side) + 0.5) / side, rng.choice([2, 2, 6]).item()
@@ -38,15 +39,16 @@ def cover_of(rng: np.random.Generator, count: int, side: int = SIDE) -> Cover:
 
 
 def patched(
-    marked: Luma, source: Luma, relearnt: Part, count: int, rng: np.random.Generator
+    marked: Luma, source: Luma, relearnt: Part, count: int, rng: np.random.Generator, small: bool = False
 ) -> tuple[Luma, Cover]:
     """With up to `count` forgeries that lie apart; and the share of each place that was replaced.
 
     `relearnt` is the marked video as a forger would leave it who has learnt the static carrier.
+    `small` ones are about the size of a word in a sign, and last longer.
     """
     fake, covers, side = marked.copy(), np.zeros((len(marked), SIDE, SIDE), np.float32), marked.shape[1]
     for _ in range(count):
-        cover = cover_of(rng, len(marked))
+        cover = cover_of(rng, len(marked), small=small)
         times, rows, columns = (np.flatnonzero(cover.any(axes)) for axes in ((1, 2), (0, 2), (0, 1)))
         if not len(times):
             continue
@@ -57,7 +59,10 @@ def patched(
         if min(len(y), len(x)) < 2:
             continue
         box = tuple(slice(each[0], each[-1] + 1) for each in (times, y, x))
-        kind, times = _drawn(_UNMARKED | _EDITED, rng), np.arange(times[0], times[-1] + 1)
+        kind, times = (
+            _drawn(_SMALL if small else _UNMARKED | _EDITED, rng),
+            np.arange(times[0], times[-1] + 1),
+        )
         if cover[times].min() == 1:
             kind = rng.choice(["frozen", "frozen", "source", "moment"])
         new = _content(kind, marked, source, relearnt, (times, y, x), rng)

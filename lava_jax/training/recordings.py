@@ -159,7 +159,7 @@ def _recorded(
     # What is edited before the marking is honest, so the look of an edit must tell nothing.
     source = planes[:, :side]
     source[:] = fakes.patched(
-        source, source, lambda *box: source[np.ix_(*box)], rng.choice(settings.decoys), rng
+        source, source, lambda *box: source[np.ix_(*box)], rng.choice(settings.decoys), rng, settings.small
     )[0]
     embedder = PictureEmbedder.new() if rng.random() < 0.12 else model.embedder  # as release 0.1.0 marked
     stream = embed(embedder, key, _video(planes, fps).track(), STAMP, float(rng.choice(_STRENGTHS)))
@@ -176,7 +176,8 @@ def _recorded(
 
     for channel in rng.choice(settings.channels, settings.copies):
         sent = planes.copy()
-        sent[:, :side], cover = fakes.patched(marked, source, relearnt, rng.choice([0, 1, 5, 9]), rng)
+        tried = rng.choice([8, 20, 30] if settings.small else [0, 1, 5, 9])
+        sent[:, :side], cover = fakes.patched(marked, source, relearnt, tried, rng, settings.small)
         track = _sent(_video(sent, fps), channel, rng)
         found = look(key, track)
         if not found.timing or found.timing.fit < FAINT:

@@ -58,6 +58,7 @@ class Marks:
     channels: tuple[str, ...] = ("h264_23", "h264_28", "jpeg30", "scale0.75+h264fast26")
     looks: tuple[str, ...] = ("plain",) * 5 + ("grainy", "dark", "shaken", "sky")
     decoys: tuple[int, ...] = (0, 0, 3)
+    small: bool = False
     live: int = 1
     live_channel: str = "h264fast23+aac_64"
     fidelity: float = 1.0

@@ -9,14 +9,20 @@ from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.training import fakes, reposts
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_cover_holds_every_changed_pixel_and_no_two_forgeries_overlap(seed):
+@pytest.mark.parametrize(("seed", "small"), [(seed, seed > 3) for seed in range(6)])
+def test_the_cover_holds_every_changed_pixel_and_no_two_forgeries_overlap(seed, small):
     rng = np.random.default_rng(seed)
     marked, source = rng.integers(256, size=(2, 32, 288, 288, 1), dtype=np.uint8)
-    fake, cover = fakes.patched(marked, source, lambda *box: source[np.ix_(*box)], 6, rng)
+    fake, cover = fakes.patched(marked, source, lambda *box: source[np.ix_(*box)], 6, rng, small)
     changed, inside = (fake != marked)[..., 0], cover.repeat(2, 1).repeat(2, 2)
     assert cover.max() <= 1 and not changed[inside == 0].any()
     assert changed[inside > 0.5].mean() > 0.2
+
+
+def test_a_small_forgery_covers_a_few_blocks():
+    rng = np.random.default_rng(0)
+    blocks = [18**2 * fakes.cover_of(rng, 32, small=True).mean((1, 2)).max() for _ in range(40)]
+    assert 1 < np.median(blocks) < 5 and max(blocks) < 30
 
 
 @pytest.mark.parametrize("recipe", reposts._CODECS)

@@ -154,7 +154,7 @@ def _thinned(rng: np.random.Generator, whole: Example) -> Example:
     loud = profile.loud + np.quantile(_level(pair.original + tilt) - _level(pair.original), 0.9)
     return whole._replace(
         pair=pair._replace(received=pair.received + tilt, original=pair.original + tilt),
-        profile=profile._replace(loud=np.float32(loud), floors=profile.floors + tilt),
+        profile=profile._replace(loud=np.asarray(loud, np.float32), floors=profile.floors + tilt),
     )
 
 

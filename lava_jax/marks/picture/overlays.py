@@ -37,7 +37,7 @@ def taken_off(
     for _ in range(_TURNS):
         if outcome.maps is None:
             break
-        more = _covered(outcome.maps[:count] > 0.5, Blocks.of(window.table), heights, hidden.any(0))
+        more = _covered(outcome.maps[:count] > 0.5, Blocks.of(window.table), heights, np.any(hidden, axis=0))
         if not (more & ~hidden[:count]).any():
             break
         hidden[:count] |= more

@@ -159,13 +159,16 @@ def test_a_sky_that_jpeg_flattens_is_not_accused(key, shared_media):
     assert (reading.found, flagged(reading)) == (True, [])
 
 
-def test_a_patch_that_turns_smooth_is_not_its_own_excuse(key, read, source):
+@pytest.mark.parametrize("first", [0, 4])  # of twelve keys, those whose findings start first and end last
+def test_a_patch_that_turns_smooth_is_not_its_own_excuse(read, source, first):
+    key = Key(bytes(range(first, first + 32)))
     card = np.full((75, 360, 480, 3), (70, 190, 150), np.uint8)
     card[:, 310:334, 300:450][
         :, np.kron(np.random.default_rng(0).random((6, 50)) < 0.4, np.ones((4, 3), bool))
     ] = 255
     forged = pasted(mark(key, replace(source, frames=card)), card[SPAN], region=np.s_[100:250, 180:300])
-    assert set(range(32, 44)) <= set(flagged(read(forged, "h264_28"))) <= set(range(28, 48))
+    # On a plain card the codec weakens the mark before the edit, and is slow to bring it back.
+    assert set(range(30, 46)) <= set(flagged(read(forged, "h264_28", key))) <= set(range(23, 65))
 
 
 @pytest.mark.parametrize("ground", [(70, 190, 150), (235, 235, 235)])

@@ -69,6 +69,8 @@ class Key:
 
 def derive(key: Key, label: str, count: int) -> bytes:
     """`count` bytes of SHAKE-256(secret ‖ label): a stream that no library upgrade can change."""
+    if not isinstance(key, Key):  # its value may be the secret, so only its type is named
+        raise LavaError(f"a key is a Key, not a {type(key).__name__}; read its file with Key.load")
     return hashlib.shake_256(key._secret + label.encode()).digest(count)
 
 

@@ -44,3 +44,10 @@ def test_a_bad_key_is_named_and_not_shown(key, tmp_path, change, cause):
     with pytest.raises(LavaError, match=cause) as error:
         Key.load(tmp_path / "k")
     assert "000102" not in str(error.value) + repr(key)
+
+
+@pytest.mark.parametrize("wrong", ["lava-key-1:c0ffee", b"c0ffee"])
+def test_what_is_no_key_is_refused_and_not_repeated(wrong):
+    with pytest.raises(LavaError, match=r"Key\.load") as refusal:
+        derive(wrong, "some/label", 4)
+    assert "c0ffee" not in str(refusal.value)

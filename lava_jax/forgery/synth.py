@@ -86,6 +86,21 @@ def _shaken(frames: Frames, rng: np.random.Generator) -> Frames:
     return np.stack([np.roll(frame, shift, (0, 1)) for frame, shift in zip(frames, path, strict=True)])
 
 
+def _gliding(frames: Frames, rng: np.random.Generator) -> Frames:
+    """At rest, and then easing into a zoom and a pan. A codec skips the first fractions of a pixel."""
+    count, height, width = frames.shape[:3]
+    if rng.random() < 0.5:
+        frames = frames[np.zeros(count, int)]
+    since = np.maximum(np.arange(count) - rng.uniform(0.2, 0.9) * count, 0)
+    ways = np.tanh((since / np.exp(rng.uniform(np.log(12), np.log(100)))) ** rng.uniform(1, 3))
+    whole = np.array([0, 0, width, height])
+    part = np.concatenate([rng.uniform(0, 0.25, 2), rng.uniform(0.75, 1, 2)]) * (width, height, width, height)
+    first, last = rng.permutation([whole, part])
+    boxes = (first + ways[:, None] * (last - first)).tolist()
+    images = map(PIL.Image.fromarray, frames)
+    return np.stack([each.resize(each.size, box=tuple(box)) for each, box in zip(images, boxes, strict=True)])
+
+
 def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
     """A smooth area in a busy picture. Codecs can wipe its mark while the rest fares well."""
     if rng.random() < 0.3:
@@ -129,6 +144,7 @@ LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "grainy": _grainy,
     "dark": lambda frames, _: to_uint8(np.float32(1.2) * frames - 70),
     "shaken": _shaken,
+    "gliding": _gliding,
     "sky": _with_sky,
     "titled": _titled,
 }

@@ -98,7 +98,8 @@ def _gliding(frames: Frames, rng: np.random.Generator) -> Frames:
     first, last = rng.permutation([whole, part])
     boxes = (first + ways[:, None] * (last - first)).tolist()
     images = map(PIL.Image.fromarray, frames)
-    return np.stack([each.resize(each.size, box=tuple(box)) for each, box in zip(images, boxes, strict=True)])
+    moved = (each.resize(each.size, box=tuple(box)) for each, box in zip(images, boxes, strict=True))
+    return np.stack([np.asarray(each) for each in moved])
 
 
 def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:

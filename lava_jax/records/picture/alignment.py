@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from lava_jax.records.picture import warp as warps
@@ -16,7 +16,9 @@ from lava_jax.records.picture.footage import Footage, Planes, Size
 from lava_jax.records.picture.likeness import Likeness, Numbers
 from lava_jax.records.picture.warp import IDENTITY, Warp
 
+Images = TypeVar("Images", np.ndarray, Array)
 CELL = 8  # pixels of the copy
+TILE = 4 * CELL  # pictures are padded to whole ones, so that few shapes are compiled
 # Correlations of texture: that spares the search, that spares trying turns, and that is worth comparing.
 _SURE, _LIKELY, _RELATED = 0.9, 0.7, 0.55
 _SEARCHED = 0.2, 400  # seconds between the original frames that the search tries, and their number at most
@@ -24,18 +26,17 @@ _PLAIN = 0.2, 0.4  # the texture of a picture that shows nothing, and of one tha
 _SAME = 0.6  # pixels within which a warp is the identity
 
 
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """`colour` is YUV at half the size."""
+class Picture(NamedTuple):
+    """`colour` is YUV at half the size. `edges` is a unit vector that a change of tone turns little."""
 
-    luma: Float[np.ndarray, "height width"]
-    colour: Float[np.ndarray, "3 rows columns"]
+    luma: Float[Array | np.ndarray, "height width"]
+    colour: Float[Array | np.ndarray, "3 rows columns"]
+    edges: Float[Array | np.ndarray, "edges"]
 
-    @cached_property
-    def edges(self) -> Float[np.ndarray, "edges"]:
-        """A unit vector that a change of tone turns little."""
-        steps = np.concatenate([np.diff(self.colour[0], axis=axis).ravel() for axis in (0, 1)])
-        return steps / (np.linalg.norm(steps) + 1)
+    @classmethod
+    def of(cls, luma: Float[np.ndarray, "height width"], colour: Float[np.ndarray, "3 rows columns"]) -> Self:
+        steps = np.concatenate([np.diff(colour[0], axis=axis).ravel() for axis in (0, 1)])
+        return cls(luma, colour, steps / (np.linalg.norm(steps) + 1))
 
 
 class Pair(NamedTuple):
@@ -84,23 +85,24 @@ class Alignment:
 
     @cached_property
     def inside(self) -> Bool[np.ndarray, "_height _width"]:
-        return _padded(self.covered[self.box], "constant")
+        return padded(self.covered[self.box], CELL, "constant")
 
     def pairs(self) -> Iterator[Pair]:
         shown, box = self.clock.shown, self.box
         wanted = (shown[:, None] + np.arange(-2, 3)).clip(0, len(self.original) - 1)
         originals, read = self.original.frames(wanted.ravel().tolist()), None
         if self.warp is not IDENTITY:
-            where = _padded(warps.places(self.warp, self.size)[:, *box])
+            where = padded(warps.places(self.warp, self.size)[:, *box], TILE)
             read = [warps.resampler(each, self.original.size) for each in (where, halved(where))]
 
         def laid(planes: Planes) -> Picture:
             if read is None:
                 return _picture(planes[:, *box])
             luma, *chroma = planes.reshape(3, -1).astype(np.float32)
-            luma = (read[0] @ luma).reshape(self.inside.shape)
+            luma = (read[0] @ luma).reshape(where.shape[1:])
             half = halved(luma)
-            return Picture(luma, np.stack([half, *((read[1] @ each).reshape(half.shape) for each in chroma)]))
+            colour = [half, *((read[1] @ each).reshape(half.shape) for each in chroma)]
+            return Picture.of(luma, np.stack(colour))
 
         known: dict[int, Picture] = {}
         for planes, numbers in zip(self.received.frames(range(len(shown)), self.size), wanted, strict=True):
@@ -154,9 +156,15 @@ def _aligned(
     return found if found.covered.sum() >= 4 * CELL**2 else None
 
 
-def halved(images: np.ndarray) -> np.ndarray:
+def halved(images: Images) -> Images:
     rows = images[..., ::2, :] + images[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+
+def padded(images: np.ndarray, side: int, mode: str = "edge") -> np.ndarray:
+    """To whole squares of that side."""
+    extra = [(0, -each % side) for each in images.shape[-2:]]
+    return np.pad(images, [(0, 0)] * (images.ndim - 2) + extra, mode)  # type: ignore[call-overload]
 
 
 def _texture(footage: Footage) -> float:
@@ -244,11 +252,6 @@ def _box(mask: Bool[np.ndarray, "height width"]) -> tuple[slice, slice]:
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
 
-def _padded(images: np.ndarray, mode: str = "edge") -> np.ndarray:
-    extra = [(0, -side % CELL) for side in images.shape[-2:]]
-    return np.pad(images, [(0, 0)] * (images.ndim - 2) + extra, mode)  # type: ignore[call-overload]
-
-
 def _picture(planes: Planes) -> Picture:
-    padded = _padded(planes).astype(np.float32)
-    return Picture(padded[0], halved(padded))
+    whole = padded(planes, TILE).astype(np.float32)
+    return Picture.of(whole[0], halved(whole))

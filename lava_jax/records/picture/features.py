@@ -3,16 +3,22 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
-from lava_jax.records.picture.alignment import CELL, Alignment, Pair, halved
-from lava_jax.records.picture.tone import Tone, slopes
+from lava_jax.compiling import quick_jit
+from lava_jax.records.picture.alignment import TILE, Alignment, Pair, halved, padded
+from lava_jax.records.picture.tone import TERMS, Tone, slopes
 
 ByCell = Float[np.ndarray | Array, "*frames rows columns"]
+# A frame's `Powers`, its cells' levels, and its contrast.
+Measures = tuple[Float[Array, "powers rows columns"], Float[Array, "rows columns"], Float[Array, ""]]
 WINDOW = 64  # frames, at most, that tell what is usual for a cell
 _FLOOR = 0.25  # squared grey levels
+_toned = quick_jit(Tone.__call__)  # by itself, or the compiler would work it out again for each use
 
 
 class Powers(NamedTuple):
@@ -57,70 +63,82 @@ class Cells(NamedTuple):
 
 def windows(alignment: Alignment) -> Iterator[Cells]:
     inside = halved(alignment.inside.astype(np.float32)) == 1
-    share = _means(inside.astype(np.float32))
-    judged, measured = (share >= 0.5).astype(np.float32), _measured(alignment.pairs(), inside, share)
+    judged = (halved(halved(inside.astype(np.float32))) >= 0.5).astype(np.float32)
+    measured, cells = _measured(alignment.pairs(), inside), np.s_[..., : len(judged), : judged.shape[1]]
     for misfit in np.array_split(alignment.clock.misfit, -(-len(alignment.received) // WINDOW)):
         powers, level, contrast = map(np.stack, zip(*(next(measured) for _ in misfit), strict=True))
-        yield _described(Powers(*powers.swapaxes(0, 1)), level, misfit, judged, contrast)
+        yield _described(Powers(*powers[cells].swapaxes(0, 1)), level[cells], misfit, judged, contrast)
 
 
-def _measured(pairs: Iterator[Pair], inside: np.ndarray, share: np.ndarray) -> Iterator[tuple]:
-    tone, mask, last = Tone(inside), inside.astype(np.float32), None
-    core = ndimage.binary_erosion(inside, border_value=1).astype(np.float32)  # slopes reach a pixel further
-    scale = 1 / share.clip(0.25)
+def _measured(pairs: Iterator[Pair], inside: Bool[np.ndarray, "height width"]) -> Iterator[Measures]:
+    """JAX works on each frame while the next is laid."""
+    core = ndimage.binary_erosion(inside, border_value=1)  # slopes reach a pixel further
+    masks = padded(np.array([inside, core], np.float32), TILE // 2, "constant")
+    tone, *kept = jax.device_put((Tone.of(inside), *masks))
+    weights, last = jax.device_put((np.zeros((3, TERMS), "f4"), np.full((3, *kept[0].shape), np.nan, "f4")))
     for pair in pairs:
-        seen, was, toned = pair.received.colour, pair.original.colour, tone(pair)
-        error = (seen - toned) * mask
-        now = np.stack([error[0], seen[0], was[0]])
-        changes, last = np.square(now - (now if last is None else last)), now
-        ours, theirs = slopes(toned) * core / 2, slopes(seen[0]) * core / 2
-        fine, seen_fine = (_finest(each.luma) for each in pair[1::-1])
-        products = [
-            *np.square(error),
-            *error,
-            *np.square(ours[:, 0]),
-            *(ours[:, 0] * error[0]),
-            np.square(theirs).sum(0),
-            (ours[:, 0] * theirs).sum(0),
-            np.square(ours[:, 1:]).sum((0, 1)),
-            *(
-                (one * other).sum(0)
-                for one, other in [(fine, fine), (fine, seen_fine), (seen_fine, seen_fine)]
-            ),
-            np.square(pair.before.colour[0] - was[0]) + np.square(pair.after.colour[0] - was[0]),
-            *changes,
-            *np.square(toned - was),
-            *seen,
-        ]
-        sums = _means(np.stack(products) * mask) * scale
-        square, mean, (slope, along), rest = sums[:3], sums[3:6], (sums[6:8], sums[8:10]), sums[10:]
-        seen_slope, shared, colour_slope, fine_power, fine_shared, seen_fine_power, motion = rest[:7]
-        changed, regraded, level = rest[7:10], rest[10:13], rest[13:]
-        powers = Powers(
-            error=square[0],
-            slope_error=seen_slope - 2 * shared + slope.sum(0),
-            coarse_error=halved(np.square(halved(error[0]))) * scale,
-            colour_error=square[1] + square[2],
-            fine_novelty=seen_fine_power - fine_shared.clip(0) ** 2 / (fine_power + 0.01),
-            novelty=seen_slope - shared.clip(0) ** 2 / (slope.sum(0) + 0.01),
-            mean_error=mean[0] ** 2,
-            mean_colour_error=np.square(mean[1:]).sum(0),
-            shift_error=(along**2 / (slope + 1)).sum(0),
-            error_change=changed[0],
-            texture=slope.sum(0),
-            fine_texture=fine_power,
-            colour_texture=colour_slope,
-            motion=motion,
-            seen_texture=seen_slope,
-            seen_fine_texture=seen_fine_power,
-            seen_change=changed[1],
-            change=changed[2],
-            regrading=regraded[0],
-            recolouring=regraded[1] + regraded[2],
-            saturation=np.square(level[1:] - 128).sum(0),
-        )
-        contrast = (seen[0][inside].std() + 1) / (was[0][inside].std() + 1)
-        yield np.log(np.stack(powers).clip(0) + _FLOOR), level[0], contrast
+        toned, weights = _toned(tone, pair, weights)
+        last, measures = _measure(pair, toned, last, *kept)
+        yield measures
+
+
+@quick_jit
+def _measure(
+    pair: Pair,
+    toned: Float[Array, "3 height width"],
+    last: Float[Array, "3 height width"],
+    inside: Float[Array, "height width"],
+    core: Float[Array, "height width"],
+) -> tuple[Float[Array, "3 height width"], Measures]:
+    """`last` holds the luma's error, received and original values in the frame before. So does the result."""
+    seen, was = jnp.asarray(pair.received.colour), jnp.asarray(pair.original.colour)
+    error = (seen - toned) * inside
+    luma = jnp.stack([error[0], seen[0], was[0]])
+    ours, theirs = slopes(toned) * core / 2, slopes(seen[0]) * core / 2
+    fine, seen_fine = _finest(pair.original.luma), _finest(pair.received.luma)
+    products = [
+        error**2,
+        error,
+        ours[:, 0] ** 2,
+        ours[:, 0] * error[0],
+        *(sum(one * other)[None] for one, other in [(theirs, theirs), (ours[:, 0], theirs)]),
+        sum(sum(ours[:, 1:] ** 2))[None],
+        *(sum(one * other)[None] for one, other in [(fine, fine), (fine, seen_fine), (seen_fine, seen_fine)]),
+        sum((other.colour[:1] - was[:1]) ** 2 for other in (pair.before, pair.after)),
+        jnp.nan_to_num(luma - last) ** 2,
+        (toned - was) ** 2,
+        seen,
+    ]
+    scale = 1 / halved(halved(inside)).clip(0.25)
+    sums = jnp.concatenate([halved(halved(each * inside)) for each in products]) * scale
+    square, mean, (slope, along), rest = sums[:3], sums[3:6], (sums[6:8], sums[8:10]), sums[10:]
+    seen_slope, shared, colour_slope, fine_power, fine_shared, seen_fine_power, motion = rest[:7]
+    changed, regraded, level = rest[7:10], rest[10:13], rest[13:]
+    powers = Powers(
+        error=square[0],
+        slope_error=seen_slope - 2 * shared + slope.sum(0),
+        coarse_error=halved(halved(error[0]) ** 2) * scale,
+        colour_error=square[1] + square[2],
+        fine_novelty=seen_fine_power - fine_shared.clip(0) ** 2 / (fine_power + 0.01),
+        novelty=seen_slope - shared.clip(0) ** 2 / (slope.sum(0) + 0.01),
+        mean_error=mean[0] ** 2,
+        mean_colour_error=(mean[1:] ** 2).sum(0),
+        shift_error=(along**2 / (slope + 1)).sum(0),
+        error_change=changed[0],
+        texture=slope.sum(0),
+        fine_texture=fine_power,
+        colour_texture=colour_slope,
+        motion=motion,
+        seen_texture=seen_slope,
+        seen_fine_texture=seen_fine_power,
+        seen_change=changed[1],
+        change=changed[2],
+        regrading=regraded[0],
+        recolouring=regraded[1] + regraded[2],
+        saturation=((level[1:] - 128) ** 2).sum(0),
+    )
+    spread = luma[1:].std((1, 2), where=inside > 0) + 1
+    return luma, (jnp.log(jnp.stack(powers).clip(0) + _FLOOR), level[0], spread[0] / spread[1])
 
 
 def _described(
@@ -156,18 +174,8 @@ def _expected(errors: np.ndarray, causes: np.ndarray, judged: np.ndarray) -> np.
     return expected.swapaxes(0, 1).reshape(-1, *causes.shape[1:])
 
 
-def _finest(luma: Float[np.ndarray, "height width"]) -> Float[np.ndarray, "3 rows columns"]:
+def _finest(luma: Float[Array | np.ndarray, "height width"]) -> Float[Array, "3 rows columns"]:
     """The Haar details that halving takes away."""
     sums, gaps = luma[::2] + luma[1::2], luma[::2] - luma[1::2]
-    return (
-        np.stack([sums[:, ::2] - sums[:, 1::2], gaps[:, ::2] + gaps[:, 1::2], gaps[:, ::2] - gaps[:, 1::2]])
-        / 4
-    )
-
-
-def _means(images: np.ndarray) -> np.ndarray:
-    """Over each cell of a halved picture."""
-    side = CELL // 2
-    mean = np.full(side, 1 / side, np.float32)
-    rows = mean @ images.reshape(-1, side, images.shape[-1])
-    return (rows.reshape(-1, side) @ mean).reshape(*images.shape[:-2], images.shape[-2] // side, -1)
+    details = [sums[:, ::2] - sums[:, 1::2], gaps[:, ::2] + gaps[:, 1::2], gaps[:, ::2] - gaps[:, 1::2]]
+    return jnp.stack(details) / 4

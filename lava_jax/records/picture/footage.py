@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 
 from lava_jax.media import Frame, PictureTrack
+from lava_jax.media.tracks import ahead
 from lava_jax.records.picture.copy import PIXELS, shrunk, size_for
 from lava_jax.spool import Spool
 
@@ -118,7 +119,7 @@ class _Watcher:
     footage: Footage | None = None
 
     def __call__(self) -> Iterator[Frame]:
-        return self._first_pass() if self.footage is None else iter(self.track)
+        return ahead(self._first_pass()) if self.footage is None else iter(self.track)
 
     def _first_pass(self) -> Iterator[Frame]:
         small, stride, spool = size_for(self.size[1] / self.size[0], THUMBNAIL), 1, None

@@ -1,76 +1,85 @@
 """What an honest filter may have made of an original frame: one robust linear fit over the whole of it."""
 
-import numpy as np
-from jaxtyping import Bool, Float
+from typing import NamedTuple, Self
 
-from lava_jax.records.picture.alignment import Pair
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lava_jax.records.picture.alignment import TILE, Pair, padded
 from lava_jax.records.picture.footage import centres
 
-Colour = Float[np.ndarray, "3 rows columns"]
-_KNOTS = np.linspace(-0.75, 0.75, 8, dtype=np.float32)[:, None, None]
+TERMS = 51
+Weights = Float[Array | np.ndarray, f"3 {TERMS}"]
+_KNOTS = np.linspace(-0.75, 0.75, 8).tolist()
 _POINTS = 2000
 _RIDGE = 0.01  # towards no change; a term's unit is about the whole range of levels
 
 
-class Tone:
-    """Fits frame after frame, each from the last one's fit, so that it follows fades and changes of shot."""
+class Tone(NamedTuple):
+    """The places of a frame's pixels, and the `points` among them that the fit looks at."""
 
-    def __init__(self, inside: Bool[np.ndarray, "rows columns"]) -> None:
+    places: Float[Array | np.ndarray, "4 rows columns"]
+    points: Int[Array | np.ndarray, "points"]
+
+    @classmethod
+    def of(cls, inside: Bool[np.ndarray, "rows columns"]) -> Self:
         y, x = np.broadcast_arrays(2 * centres(len(inside))[:, None], 2 * centres(inside.shape[1]))
-        self.plane = np.stack([y, x, y * y - x * x])
-        self.radius = (np.square(len(inside) * y) + np.square(inside.shape[1] * x)) / np.float32(
-            np.square(inside.shape).sum()
-        )
-        usable = np.flatnonzero(inside)
-        self.points = np.sort(np.random.default_rng(0).permutation(usable)[:_POINTS])
-        self.weights: np.ndarray | None = None
+        radius = (np.square(len(inside) * y) + np.square(inside.shape[1] * x)) / np.square(inside.shape).sum()
+        places = padded(np.stack([y, x, y * y - x * x, radius], dtype=np.float32), TILE // 2)
+        usable = np.flatnonzero(padded(inside, TILE // 2, "constant"))
+        return cls(places, np.sort(np.resize(np.random.default_rng(0).permutation(usable), _POINTS)))
 
-    def __call__(self, pair: Pair) -> Colour:
-        terms, was = self._terms(pair), pair.original.colour
-        some = terms.take(self.points, 1)
-        change = (pair.received.colour - was).reshape(3, -1).take(self.points, 1)
-        turns, weights = (
-            (6, np.zeros((3, len(terms)), np.float32)) if self.weights is None else (2, self.weights)
-        )
-        for _ in range(turns):
-            error = np.square(change - weights @ some).sum(0)
-            root = (1 + error / (6 * np.partition(error, len(error) // 2)[len(error) // 2] + 2)) ** -0.5
-            trusted = some * root  # so that the product with itself is symmetric, which halves its cost
-            normal = trusted @ trusted.T + _RIDGE * np.eye(len(terms))
-            weights = np.linalg.solve(normal, trusted @ (change * root).T).T.astype(np.float32)
-        self.weights = weights
-        return was + (weights @ terms).reshape(was.shape)
+    def __call__(self, pair: Pair, last: Weights) -> tuple[Float[Array, "3 rows columns"], Weights]:
+        """The original in the received tone, and the fit. It starts from the `last`, and so follows fades."""
+        was = jnp.asarray(pair.original.colour)
+        scaled = (was - 128) / 128
+        bent, blends = bend(scaled), ((other.colour - was) / 128 for other in (pair.before, pair.after))
+        planes = jnp.concatenate([scaled, self.places, bent, bend(bent[:1]), *slopes(scaled), *blends])
+        some, change = (x.reshape(len(x), -1)[:, self.points] for x in (planes, pair.received.colour - was))
+        terms = jnp.stack(_terms(some))
 
-    def _terms(self, pair: Pair) -> Float[np.ndarray, "terms pixels"]:
-        scaled, radius = (pair.original.colour - 128) / 128, self.radius
-        (y, u, v), bent, slope = scaled, bend(scaled), slopes(scaled)
-        lit = np.stack([y + 1, u, v])
-        groups = [
-            [np.ones_like(y), y, *np.maximum(y - _KNOTS, 0)],  # a curve
-            [u, v, u * y, v * y, u * y * y, v * y * y, u * u, v * v, u * v],  # a grade
-            [radius, radius * y * y, *(lit * radius), *(lit * radius**2), lit[0] * radius**3],  # a vignette
-            self.plane * lit[0],  # one that is off centre
-            [*bent, bend(bent[0])],  # sharpening or blur
-            [*slope[0], *slope[1]],  # a shift of luma or colour
-            *(each * self.plane[:2] for each in slope[:, 0]),  # what else the warp missed
-            *((other.colour - pair.original.colour) / 128 for other in (pair.before, pair.after)),  # blending
-        ]
-        return np.stack([term for group in groups for term in group]).reshape(-1, y.size)
+        def turn(_: int, weights: Weights) -> Weights:
+            left = change - jnp.matmul(weights, terms, precision="highest")
+            error = jnp.square(left).sum(0)
+            trusted = terms / (1 + error / (6 * jnp.median(error[::8]) + 2))
+            normal = jnp.inner(trusted, terms, precision="highest") + _RIDGE * jnp.eye(TERMS)
+            # Solving for the step, and not for the weights, leaves single precision less to lose.
+            pull = jnp.inner(trusted, left, precision="highest") - _RIDGE * weights.T
+            return weights + jnp.linalg.solve(normal, pull).T
+
+        weights = jax.lax.fori_loop(0, jnp.where(last.any(), 2, 6), turn, last)
+        parts = zip(weights.T[..., None, None], _terms(planes), strict=True)
+        return sum((weight * term for weight, term in parts), was), weights
 
 
-def slopes(images: np.ndarray) -> np.ndarray:
+def _terms(planes: Float[Array, "planes *pixels"]) -> list[Float[Array, "*pixels"]]:
+    (y, u, v), (down, across, saddle, radius), rest = planes[:3], planes[3:7], planes[7:]
+    lit = y + 1
+    groups = [
+        [jnp.ones_like(y), y, *(jax.nn.relu(y - knot) for knot in _KNOTS)],  # a curve
+        [u, v, u * y, v * y, u * y * y, v * y * y, u * u, v * v, u * v],  # a grade
+        [each * radius for each in (1, y * y, lit, u, v)],  # a vignette
+        [each * radius**2 for each in (lit, u, v, lit * radius)],
+        [each * lit for each in (down, across, saddle)],  # one that is off centre
+        list(rest),  # sharpening or blur, a shift of luma or colour, and blended frames
+        [slope * place for slope in (rest[4], rest[7]) for place in (down, across)],  # what the warp missed
+    ]
+    return [term for group in groups for term in group]
+
+
+def slopes(images: Float[Array, "*planes rows columns"]) -> Float[Array, "2 *planes rows columns"]:
     """Central differences down and across, and 0 on the border."""
-    both = np.zeros((2, *images.shape), np.float32)
-    both[0, ..., 1:-1, :] = images[..., 2:, :] - images[..., :-2, :]
-    both[1, ..., 1:-1] = images[..., 2:] - images[..., :-2]
-    return both
+    down, across = images[..., 2:, :] - images[..., :-2, :], images[..., 2:] - images[..., :-2]
+    return jnp.stack([_bordered(down, -2), _bordered(across, -1)])
 
 
-def bend(images: np.ndarray) -> np.ndarray:
+def bend(images: Float[Array, "*planes rows columns"]) -> Float[Array, "*planes rows columns"]:
     """The Laplacian."""
-    total, down, across = np.zeros_like(images), np.diff(images, axis=-2), np.diff(images, axis=-1)
-    total[..., :-1, :] += down
-    total[..., 1:, :] -= down
-    total[..., :-1] += across
-    total[..., 1:] -= across
-    return total
+    down, across = (jnp.diff(_bordered(jnp.diff(images, axis=axis), axis), axis=axis) for axis in (-2, -1))
+    return down + across
+
+
+def _bordered(images: Array, axis: int) -> Array:
+    return jnp.pad(images, [(int(each == axis),) * 2 for each in range(-images.ndim, 0)])

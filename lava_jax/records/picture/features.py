@@ -1,6 +1,7 @@
 """What the model sees of each cell of a frame: how it differs, and what would explain that."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -96,14 +97,15 @@ def _measure(
     luma = jnp.stack([error[0], seen[0], was[0]])
     ours, theirs = slopes(toned) * core / 2, slopes(seen[0]) * core / 2
     fine, seen_fine = _finest(pair.original.luma), _finest(pair.received.luma)
+    tints = jnp.concatenate(ours[:, 1:])
     products = [
         error**2,
         error,
         ours[:, 0] ** 2,
         ours[:, 0] * error[0],
-        *(sum(one * other)[None] for one, other in [(theirs, theirs), (ours[:, 0], theirs)]),
-        sum(sum(ours[:, 1:] ** 2))[None],
-        *(sum(one * other)[None] for one, other in [(fine, fine), (fine, seen_fine), (seen_fine, seen_fine)]),
+        *(_dot(*each) for each in [(theirs, theirs), (ours[:, 0], theirs)]),
+        _dot(tints, tints),
+        *(_dot(*each) for each in [(fine, fine), (fine, seen_fine), (seen_fine, seen_fine)]),
         sum((other.colour[:1] - was[:1]) ** 2 for other in (pair.before, pair.after)),
         jnp.nan_to_num(luma - last) ** 2,
         (toned - was) ** 2,
@@ -172,6 +174,11 @@ def _expected(errors: np.ndarray, causes: np.ndarray, judged: np.ndarray) -> np.
         expected = slope.mT @ terms
         weight = judged.ravel() / (1 + np.square((errors - expected).clip(0)).sum(1, keepdims=True) / 3)
     return expected.swapaxes(0, 1).reshape(-1, *causes.shape[1:])
+
+
+def _dot(one: Float[Array, "planes *pixels"], other: Float[Array, "planes *pixels"]) -> Float[Array, "1 ..."]:
+    """Plane by plane, since the compiler fuses additions but not a reduction."""
+    return reduce(jnp.add, one * other)[None]
 
 
 def _finest(luma: Float[Array | np.ndarray, "height width"]) -> Float[Array, "3 rows columns"]:

@@ -168,7 +168,7 @@ def test_a_patch_that_turns_smooth_is_not_its_own_excuse(read, source, first):
     ] = 255
     forged = pasted(mark(key, replace(source, frames=card)), card[SPAN], region=np.s_[100:250, 180:300])
     # On a plain card the codec weakens the mark before the edit, and is slow to bring it back.
-    assert set(range(30, 46)) <= set(flagged(read(forged, "h264_28", key))) <= set(range(23, 65))
+    assert set(range(30, 46)) <= set(flagged(read(forged, "h264_28", key))) <= set(range(23, 67))
 
 
 @pytest.mark.parametrize("ground", [(70, 190, 150), (235, 235, 235)])

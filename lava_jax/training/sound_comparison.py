@@ -30,7 +30,6 @@ _LONGEST = 60  # seconds of each file
 _STEP = RATE // 50
 _MARGIN = 3.0  # nats that an honest run may reach; the fusion accuses at 18
 _THIN = 0.2  # of the examples: the footage has few sounds, such as birdsong, that leave a voice's bands empty
-_RESPOKEN = 0.25  # of them: a cloned voice is the likeliest fake, and the hardest after a rough channel
 
 
 class Life(NamedTuple):
@@ -64,7 +63,6 @@ def task(config: Training, folder: Path, media: PathLike | None) -> Task:
 
     def one(rng: np.random.Generator) -> Example:
         own, other = (_excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=2))
-        own = _respoken(rng, own) if rng.random() < _RESPOKEN else own
         return _dubbed(rng, _thinned(rng, own), other) if rng.random() < _THIN else own
 
     def draw(rng: np.random.Generator) -> Example:
@@ -173,23 +171,6 @@ def _dubbed(rng: np.random.Generator, whole: Example, other: Example) -> Example
         pair._replace(received=np.where(span[:, None], new, pair.received).astype(np.float32)),
         profile,
         whole.changed | (span & audible),
-        whole.touched | ndimage.maximum_filter1d(span, 7),
-    )
-
-
-def _respoken(rng: np.random.Generator, whole: Example) -> Example:
-    """With a span from another moment of itself: the same voice, through the same channel."""
-    pair, steps = whole.pair, np.arange(len(whole.changed))
-    span = abs(steps - rng.choice(steps)) < rng.uniform(4, 20)
-    moments = np.where(span, np.roll(steps, rng.integers(len(steps) // 4, 3 * len(steps) // 4)), steps)
-    old, new = np.asarray(pair.original), np.asarray(pair.original)[moments]
-    louder = np.maximum(old, new)
-    apart = np.average(abs(new - old).clip(max=20), axis=1, weights=10 ** (louder / 20))
-    audible = (apart > 7) & (_level(louder) > whole.profile.loud - 20) & ~whole.touched[moments]
-    return Example(
-        pair._replace(received=pair.received[moments]),
-        whole.profile,
-        np.where(span, audible, whole.changed),
         whole.touched | ndimage.maximum_filter1d(span, 7),
     )
 

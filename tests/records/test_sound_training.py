@@ -2,8 +2,6 @@ import jax
 import numpy as np
 
 from lava_jax.records.sound import load
-from lava_jax.records.sound.model import Pair, Profile
-from lava_jax.records.sound.spectra import BANDS
 from lava_jax.training import sound_comparison
 from lava_jax.training.settings import Comparing, Training
 
@@ -19,16 +17,3 @@ def test_examples_are_kept_and_the_shipped_weights_fit_them(tmp_path, monkeypatc
     monkeypatch.delattr(sound_comparison, "life")
     again = sound_comparison.task(config, tmp_path, None).draw(np.random.default_rng(0))
     assert all(jax.tree.leaves(jax.tree.map(np.array_equal, batch, again)))
-
-
-def test_a_respoken_span_counts_as_changed_only_if_it_sounds_different():
-    def respoken(spectra):
-        none = np.zeros(len(spectra), bool)
-        pair, profile = Pair(spectra, spectra, 0 * spectra, 1.0 + none), Profile.of(spectra, spectra)
-        whole = sound_comparison.Example(pair, profile, none, none)
-        return sound_comparison._respoken(np.random.default_rng(0), whole)
-
-    lively = respoken(np.random.default_rng(1).normal(-30, 10, (96, BANDS)))
-    moved = (lively.pair.received != lively.pair.original).any(1)
-    assert lively.changed.sum() >= 4 and moved[lively.changed].all() and lively.touched[moved].all()
-    assert not respoken(np.full((96, BANDS), -30.0)).changed.any()

@@ -26,7 +26,7 @@ from lava_jax.marks.key import Key
 from lava_jax.media import Clip, open_media, pixels, read_clip
 from lava_jax.progress import progress
 from lava_jax.records.picture import copy
-from lava_jax.records.picture.alignment import CELL, Alignment, align
+from lava_jax.records.picture.alignment import CELL, Alignment, align, padded
 from lava_jax.records.picture.features import windows
 from lava_jax.records.picture.footage import Footage
 from lava_jax.records.picture.model import PictureComparer
@@ -125,7 +125,7 @@ def _labelled(alignment: Alignment, change: fakes.Change) -> Example:
     inside, cells = alignment.inside, np.zeros(features.shape[:3], np.float32)
     for frame in np.flatnonzero(change.any((1, 2))):
         power = pixels.box_filter(np.square(change[frame]), *alignment.size)[alignment.box]
-        power = np.pad(power, [(0, -side % CELL) for side in power.shape]) * inside
+        power = padded(power, CELL, "constant") * inside
         cells[frame] = np.sqrt(pixels.box_filter(power, len(power) // CELL, power.shape[1] // CELL))
     # A codec smears a change over the cells and frames around it. One that fills the frame spoils them all.
     touched = (cells > _TOUCHED) | (np.mean(cells > _TOUCHED, (1, 2), keepdims=True) > 0.4)

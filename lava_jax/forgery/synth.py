@@ -115,6 +115,20 @@ def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
     return to_uint8(frames * (1 - cover) + sky.astype("f4") * cover)
 
 
+def _shadowed(frames: Frames, rng: np.random.Generator) -> Frames:
+    """Partly dim, under soft shadows that come and go. The mark is faint there, and its host uncertain."""
+
+    def field(count: int, pace: float, width: float) -> Float[np.ndarray, "{count} height width 1"]:
+        noise = ndimage.gaussian_filter(rng.normal(size=(count, 48, 48)), (pace, width, width), mode="wrap")
+        images = map(PIL.Image.fromarray, np.float32(noise / noise.std()))
+        return np.stack([np.asarray(each.resize(frames.shape[2:0:-1])) for each in images])[..., None]
+
+    contrast = np.clip(field(1, 0, 7) + rng.uniform(-1.2, 0.5), rng.uniform(0.02, 0.2), 1)
+    shadows = (field(len(frames), rng.uniform(3, 14), rng.uniform(1.2, 4)) - rng.uniform(0.5, 2)).clip(0)
+    ground = np.float32(rng.triangular(5, 30, 160) * rng.uniform(0.7, 1.3, 3))
+    return to_uint8(ground + contrast * (frames - ground) + rng.normal(0, 9) * shadows)
+
+
 def _titled(frames: Frames, rng: np.random.Generator) -> Frames:
     """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
     height, width = frames.shape[1:3]
@@ -147,6 +161,7 @@ LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "shaken": _shaken,
     "gliding": _gliding,
     "sky": _with_sky,
+    "shadowed": _shadowed,
     "titled": _titled,
 }
 

@@ -92,7 +92,7 @@ class Examples(NamedTuple):
 def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple[DefaultFusion, list[tuple]]:
     """Write the trained marks and fusion into `folder`. The rows are held-out figures, before and after."""
     settings = config.marks
-    for channel in {*settings.channels, settings.live_channel} - {recordings.REPOST}:
+    for channel in {*settings.channels} - {*recordings.DRAWN} | {settings.live_channel}:
         Route.parse(channel)
     for look in set(settings.looks) - LOOKS.keys():
         raise LavaError(f"unknown look {look!r}; the looks are {', '.join(LOOKS)}")

@@ -43,7 +43,7 @@ RATE = 16_000
 _FORMAT = 1
 STAMP = Stamp(0, has_sound=False)
 _STRENGTHS = (1,) * 12 + (0.6, 1.7)
-REPOST = "repost"  # in place of a channel's name: filters and codecs that are drawn at random
+DRAWN = ("repost", "upload")  # in place of a channel's name: journeys that are drawn at random
 _GRID = Grid(SHORT_SIDE, SHORT_SIDE)
 _SHORTEST = 32  # frames
 _LONGEST = 30  # seconds of each file
@@ -191,8 +191,10 @@ def _recorded(
 
 
 def _sent(video: reposts.Video, channel: str, rng: np.random.Generator) -> PictureTrack:
-    if channel != REPOST:
+    if channel not in DRAWN:
         return transmit(video.clip(), channel).clip.picture_track()
+    if channel == "upload":
+        return reposts.uploaded(video, rng).track()
     video = reposts.filtered(video, rng, reposts.CENTRED)
     lines = min(video.images[0].height, video.images[0].width) * np.array([1, 1, 1, 1, 1, 0.8, 0.67, 0.5])
     return reposts.compressed(video, rng, np.maximum(lines, 200).tolist(), worst=33).track()

@@ -143,3 +143,11 @@ def compressed(
             images = pool.submit(list, codecs.code_images(video.images, video.fps, codec, chosen)).result()
         video = Video(images, video.fps)
     return video
+
+
+def uploaded(video: Video, rng: np.random.Generator) -> Video:
+    """The commonest journey: fast H.264 at the video's own size, once or twice. Some are near a master."""
+    for crf in [round(rng.triangular(6, 24, 28)), *rng.integers(20, 27, int(rng.random() < 0.25))]:
+        options = {"crf": str(crf), "preset": "veryfast"}
+        video = Video(list(codecs.code_images(video.images, video.fps, "libx264", options)), video.fps)
+    return video

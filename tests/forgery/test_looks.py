@@ -13,3 +13,16 @@ def test_a_glide_starts_from_rest_and_eases_in(seed):
     start = np.flatnonzero(moved)[0]
     assert start >= 20
     assert moved[start] < moved[-1] / 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_shadows_come_and_go_softly_on_a_still_picture_that_is_dimmed(seed):
+    still = slide(seed, lines=9, seconds=3).frames // 2 + 64
+    frames = LOOKS["shadowed"](still, np.random.default_rng(seed))
+    assert (frames.shape, frames.dtype) == (still.shape, still.dtype)
+    assert (
+        abs(np.diff(frames[0].astype(float), axis=1)).mean()
+        < abs(np.diff(still[0].astype(float), axis=1)).mean()
+    )
+    change = frames - frames[0].astype(float)
+    assert abs(change).max() > 2 * abs(np.diff(change, axis=2)).max() > 0

@@ -25,6 +25,16 @@ def test_a_small_forgery_covers_a_few_blocks():
     assert 1 < np.median(blocks) < 5 and max(blocks) < 30
 
 
+def test_uploads_keep_the_size_and_range_from_nearly_lossless_to_worn():
+    clip = synthetic_clip(1, 0.4, 144, 144)
+    video = reposts.Video.of(clip).scaled(1)
+    sent = video.clip().frames.astype(float)
+    errors = [
+        abs(reposts.uploaded(video, np.random.default_rng(n)).clip().frames - sent).mean() for n in range(12)
+    ]
+    assert 0 < 2 * min(errors) < max(errors) < 8
+
+
 @pytest.mark.parametrize("recipe", reposts._CODECS)
 def test_each_codec_returns_the_frames_and_leaves_the_callers_priority(recipe, monkeypatch):
     monkeypatch.setattr(reposts, "_CODECS", {recipe: 1})

@@ -120,7 +120,7 @@ def _shadowed(frames: Frames, rng: np.random.Generator) -> Frames:
 
     def field(count: int, pace: float, width: float) -> Float[np.ndarray, "{count} height width 1"]:
         noise = ndimage.gaussian_filter(rng.normal(size=(count, 48, 48)), (pace, width, width), mode="wrap")
-        images = map(PIL.Image.fromarray, np.float32(noise / noise.std()))
+        images = map(PIL.Image.fromarray, (noise / noise.std()).astype("f4"))
         return np.stack([np.asarray(each.resize(frames.shape[2:0:-1])) for each in images])[..., None]
 
     contrast = np.clip(field(1, 0, 7) + rng.uniform(-1.2, 0.5), rng.uniform(0.02, 0.2), 1)

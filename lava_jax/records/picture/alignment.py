@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
@@ -27,16 +28,15 @@ _SAME = 0.6  # pixels within which a warp is the identity
 
 
 class Picture(NamedTuple):
-    """`colour` is YUV at half the size. `edges` is a unit vector that a change of tone turns little."""
+    """`colour` is YUV at half the size."""
 
     luma: Float[Array | np.ndarray, "height width"]
     colour: Float[Array | np.ndarray, "3 rows columns"]
-    edges: Float[Array | np.ndarray, "edges"]
 
-    @classmethod
-    def of(cls, luma: Float[np.ndarray, "height width"], colour: Float[np.ndarray, "3 rows columns"]) -> Self:
-        steps = np.concatenate([np.diff(colour[0], axis=axis).ravel() for axis in (0, 1)])
-        return cls(luma, colour, steps / (np.linalg.norm(steps) + 1))
+    def edges(self) -> Float[np.ndarray, "edges"]:
+        """A unit vector that a change of tone turns little."""
+        steps = np.concatenate([np.diff(self.colour[0], axis=axis).ravel() for axis in (0, 1)])
+        return steps / (np.linalg.norm(steps) + 1)
 
 
 class Pair(NamedTuple):
@@ -89,8 +89,10 @@ class Alignment:
 
     def pairs(self) -> Iterator[Pair]:
         shown, box = self.clock.shown, self.box
-        wanted = (shown[:, None] + np.arange(-2, 3)).clip(0, len(self.original) - 1)
-        originals, read = self.original.frames(wanted.ravel().tolist()), None
+        wanted: list[list[int]] = (shown[:, None] + range(-2, 3)).clip(0, len(self.original) - 1).tolist()
+        pasts = zip([[], *wanted], wanted, strict=False)
+        fresh = (n for last, now in pasts for n in dict.fromkeys(now) if n not in last)
+        originals, read = self.original.frames(fresh), None
         if self.warp is not IDENTITY:
             where = padded(warps.places(self.warp, self.size)[:, *box], TILE)
             read = [warps.resampler(each, self.original.size) for each in (where, halved(where))]
@@ -102,15 +104,18 @@ class Alignment:
             luma = (read[0] @ luma).reshape(where.shape[1:])
             half = halved(luma)
             colour = [half, *((read[1] @ each).reshape(half.shape) for each in chroma)]
-            return Picture.of(luma, np.stack(colour))
+            return Picture(luma, np.stack(colour))
 
-        known: dict[int, Picture] = {}
+        def ready(picture: Picture) -> tuple[np.ndarray, Picture]:
+            return picture.edges(), jax.device_put(picture)
+
+        known: dict[int, tuple[np.ndarray, Picture]] = {}
         for planes, numbers in zip(self.received.frames(range(len(shown)), self.size), wanted, strict=True):
-            known = {n: known.get(n) or laid(each) for n, each in zip(numbers, originals, strict=False)}
-            seen = _picture(planes[:, *box])
+            known = {n: known.get(n) or ready(laid(next(originals))) for n in dict.fromkeys(numbers)}
+            edges, seen = ready(_picture(planes[:, *box]))
             # Thumbnails may miss by a frame what only a mouth does.
-            at = max(2, 1, 3, key=lambda at: float(np.vdot(seen.edges, known[numbers[at]].edges)))
-            yield Pair(seen, *(known[numbers[at + step]] for step in (0, -1, 1)))
+            at = max(2, 1, 3, key=lambda at: float(np.vdot(edges, known[numbers[at]][0])))
+            yield Pair(seen, *(known[numbers[at + step]][1] for step in (0, -1, 1)))
 
 
 def align(
@@ -137,23 +142,35 @@ def _aligned(
 ) -> Alignment | None:
     probes, is_guess = seen.probes, fit < _RELATED
     offset = float(was.times[0] if marked is None else np.median(marked - seen.times) + seen.times[0])
-    rough = follow(Likeness.under(warp, seen, was), offset)
-    warp, fit = (warp, fit) if is_guess else _exact(warp, seen, was, probes, rough.shown[probes])
-    if warp is not IDENTITY and (rough.cuts or rough.speed != 1):
-        offsets = np.unique(np.quantile(rough.marked - seen.times, [0, 0.5, 1]).round(2))
-        plain = [_exact(warp, seen, was, probes, was.nearest(seen.times[probes] + each)) for each in offsets]
-        warp, fit = max((warp, fit), *plain, key=lambda each: each[1])
-    clock = follow(Likeness.under(warp, seen, was, exact=True), offset)
-    if warp is not IDENTITY and (clock.shown[probes] != rough.shown[probes]).any():
-        # A warp that is a little off makes jumps of a slow pan, so more jumps must fit clearly better.
-        again, better = _exact(warp, seen, was, probes, clock.shown[probes])
-        is_better = 1 - better < (0.8 if len(clock.cuts) > len(rough.cuts) else 1.1) * (1 - fit)
-        warp, clock = (again, clock) if is_better else (warp, rough)
+    told = (
+        None if marked is None or is_guess else _exact(warp, seen, was, probes, was.nearest(marked[probes]))
+    )
+    if told and told[0] is IDENTITY:
+        warp, clock = IDENTITY, follow(Likeness.under(IDENTITY, seen, was, exact=True), offset)
+    else:
+        warp, clock = _in_turns(seen, was, warp, fit, offset)
     is_doubtful = is_guess and _texture(seen) > _PLAIN[0] and marked is None
     if (is_doubtful or (warp is not IDENTITY and clock.cuts)) and clock.kinship < _RELATED:
         return None  # a wrong alignment explains this as well as an edit does
     found = Alignment(seen, was, warp, clock)
     return found if found.covered.sum() >= 4 * CELL**2 else None
+
+
+def _in_turns(seen: Footage, was: Footage, warp: Warp, fit: float, offset: float) -> tuple[Warp, Clock]:
+    """The clock under a rough warp, the warp at those times, and both once more."""
+    probes, rough = seen.probes, follow(Likeness.under(warp, seen, was), offset)
+    warp, fit = (warp, fit) if fit < _RELATED else _exact(warp, seen, was, probes, rough.shown[probes])
+    if warp is not IDENTITY and (rough.cuts or rough.speed != 1):
+        offsets = np.unique(np.quantile(rough.marked - seen.times, [0, 0.5, 1]).round(2))
+        plain = [_exact(warp, seen, was, probes, was.nearest(seen.times[probes] + each)) for each in offsets]
+        warp, fit = max((warp, fit), *plain, key=lambda each: each[1])
+    clock = follow(Likeness.under(warp, seen, was, exact=True), offset)
+    if warp is IDENTITY or (clock.shown[probes] == rough.shown[probes]).all():
+        return warp, clock
+    # A warp that is a little off makes jumps of a slow pan, so more jumps must fit clearly better.
+    again, better = _exact(warp, seen, was, probes, clock.shown[probes])
+    is_better = 1 - better < (0.8 if len(clock.cuts) > len(rough.cuts) else 1.1) * (1 - fit)
+    return (again, clock) if is_better else (warp, rough)
 
 
 def halved(images: Images) -> Images:
@@ -254,4 +271,4 @@ def _box(mask: Bool[np.ndarray, "height width"]) -> tuple[slice, slice]:
 
 def _picture(planes: Planes) -> Picture:
     whole = padded(planes, TILE).astype(np.float32)
-    return Picture.of(whole[0], halved(whole))
+    return Picture(whole[0], halved(whole))

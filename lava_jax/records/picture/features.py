@@ -1,7 +1,7 @@
 """What the model sees of each cell of a frame: how it differs, and what would explain that."""
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -83,7 +83,7 @@ def _measured(pairs: Iterator[Pair], inside: Bool[np.ndarray, "height width"]) -
         yield measures
 
 
-@quick_jit
+@partial(quick_jit, optimised=True)
 def _measure(
     pair: Pair,
     toned: Float[Array, "3 height width"],

@@ -15,6 +15,7 @@ Weights = Float[Array | np.ndarray, f"3 {TERMS}"]
 _KNOTS = np.linspace(-0.75, 0.75, 8).tolist()
 _POINTS = 2000
 _RIDGE = 0.01  # towards no change; a term's unit is about the whole range of levels
+_SETTLED = 0.03  # of the error that is trusted: a step that explains less would hardly move the next one
 
 
 class Tone(NamedTuple):
@@ -40,16 +41,21 @@ class Tone(NamedTuple):
         some, change = (x.reshape(len(x), -1)[:, self.points] for x in (planes, pair.received.colour - was))
         terms = jnp.stack(_terms(some))
 
-        def turn(_: int, weights: Weights) -> Weights:
+        def turn(state: tuple[int, Weights, Array]) -> tuple[int, Weights, Array]:
+            done, weights, _ = state
             left = change - jnp.matmul(weights, terms, precision="highest")
             error = jnp.square(left).sum(0)
-            trusted = terms / (1 + error / (6 * jnp.median(error[::8]) + 2))
+            trusted = terms / (1 + error / (usual := 6 * jnp.median(error[::8]) + 2))
             normal = jnp.inner(trusted, terms, precision="highest") + _RIDGE * jnp.eye(TERMS)
             # Solving for the step, and not for the weights, leaves single precision less to lose.
             pull = jnp.inner(trusted, left, precision="highest") - _RIDGE * weights.T
-            return weights + jnp.linalg.solve(normal, pull).T
+            step = jnp.linalg.solve(normal, pull)
+            return done + 1, weights + step.T, jnp.vdot(step, pull) < _SETTLED * _POINTS * usual
 
-        weights = jax.lax.fori_loop(0, jnp.where(last.any(), 2, 6), turn, last)
+        def goes_on(state: tuple[int, Weights, Array]) -> Array:
+            return state[0] < jnp.where(last.any(), 2 - state[2], 6)
+
+        _, weights, _ = jax.lax.while_loop(goes_on, turn, (0, last, jnp.array(False)))
         parts = zip(weights.T[..., None, None], _terms(planes), strict=True)
         return sum((weight * term for weight, term in parts), was), weights
 

@@ -70,7 +70,8 @@ def embed(
     """Write a marked copy of `source`. Its container and codecs follow the suffix of `target`.
 
     The copy appears whole or not at all. Whatever it cannot keep is named in a `LavaWarning`.
-    It is read back first, and refused if `detect` would accuse it or if the quality has cost it a mark.
+    It is read back first, and refused if the quality has cost it a mark, or if `detect` would accuse it
+    under each of three file ids.
     Marks other than the built-in ones are slow to read, so a master with them is not read back.
 
     Args:
@@ -111,30 +112,33 @@ def embed(
     folder = None if records is None else records_folder(records)
     marks = picture_mark(visual, key), sound_mark(audio, key)
     kinds = set(map(type, tracks.values()))
-    stamp = Stamp.new(has_picture=PictureTrack in kinds, has_sound=SoundTrack in kinds)
     shown = {index: array("d") for index, track in tracks.items() if isinstance(track, PictureTrack)}
     holds: dict[int, list[Span]] = {index: [] for index in shown}
 
     contents = survey(media.path)
     if again := [media.name(i) for i, track in tracks.items() if _carries(track, marks[i not in shown])]:
         _warn(f"{source} already carries this key's mark in {' and '.join(again)}; mark the original instead")
-    marked: dict[int, PictureTrack | SoundTrack] = {}
+    hosts = dict(tracks)
     for index, track in tracks.items():
-        if isinstance(track, SoundTrack):
-            marked[index] = replace(track, blocks=partial(marks[1].embed, track, stamp, strength))
-            continue
-        if fill_holds and not isinstance(marks[0], BridgedPicture):  # those have no clock
-            track, times = track.filled(holds[index]), contents.times[index]
+        # Bridged marks have no clock.
+        if isinstance(track, PictureTrack) and fill_holds and not isinstance(marks[0], BridgedPicture):
+            hosts[index], times = track.filled(holds[index]), contents.times[index]
             contents.times[index] = times.repeat(repeats(np.diff(times, append=times[-1:])))
-        marked[index] = _marked_picture(track, marks[0], stamp, strength, shown[index])
-    lead = next(iter(shown or marked))
-    marked[lead] = with_progress(marked[lead], contents.times[lead], "marking")
 
-    def write(path: Path, quality: Quality) -> None:
+    def write(stamp: Stamp, path: Path, quality: Quality) -> None:
+        marked: dict[int, PictureTrack | SoundTrack] = {
+            index: _marked_picture(track, marks[0], stamp, strength, shown[index])
+            if isinstance(track, PictureTrack)
+            else replace(track, blocks=partial(marks[1].embed, track, stamp, strength))
+            for index, track in hosts.items()
+        }
+        lead = next(iter(shown or marked))
+        marked[lead] = with_progress(marked[lead], contents.times[lead], "marking")
         rewrite(media, marked, path, container, target, quality)
 
+    stamp = Stamp.new(has_picture=PictureTrack in kinds, has_sound=SoundTrack in kinds)
     with written_whole(target, overwrite=force) as draft, ExitStack() as stack:
-        write(draft, quality)
+        write(stamp, draft, quality)
         # Before the file takes its name, so that a caller who makes warnings errors is left with none.
         for fault in faults(media, contents):
             _warn(f"{source}: {fault}")
@@ -145,7 +149,7 @@ def embed(
         report, used = None, [marks[index not in shown] for index in tracks]
         if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
             check = partial(detect, key=key, visual=marks[0], audio=marks[1])
-            report = read_back(draft, target, quality, write, check)
+            stamp, report = read_back(draft, target, stamp, quality, write, check)
         record = stack.enter_context(recorded(draft, stamp.file_id, key, folder)).sha256 if folder else None
         if signer:
             names = [mark if isinstance(mark, str) else type(mark).__name__ for mark in (visual, audio)]

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import PathLike
+from lava_jax.marks.interface import Stamp
 from lava_jax.media.quality import MASTER, Quality
 from lava_jax.report.model import Report
 from lava_jax.text import clock, file_size
@@ -20,21 +21,24 @@ _CRFS = (33, 28, 23, 18)
 def read_back(
     draft: Path,
     target: PathLike,
+    stamp: Stamp,
     quality: Quality,
-    write: Callable[[Path, Quality], None],
+    write: Callable[[Stamp, Path, Quality], None],
     detect: Callable[[Path], Report],
-) -> Report:
-    """The draft's report. It is refused if it would be accused, or has lost a mark that a master keeps.
+    patterns: int = 3,
+) -> tuple[Stamp, Report]:
+    """The draft's stamp and report. It is refused if accused, or if it has lost a mark that a master keeps.
 
     A setting is named only once `write` has made the whole file with it, and `detect` has passed that.
+    If even a master is accused, the pattern may suit a faintly marked place badly, so others are drawn.
     """
     report = replace(detect(draft), file=str(target))
     if report.verdict == "authentic":
-        return report
+        return stamp, report
 
     def tried(other: Quality) -> tuple[tuple[int, int], str]:
         with TemporaryDirectory(prefix=".", suffix=".partial", dir=draft.parent) as scratch:
-            write(path := Path(scratch, draft.name), other)
+            write(stamp, path := Path(scratch, draft.name), other)
             return _harm(detect(path)), f"{other} would do, at {file_size(path.stat().st_size)}"
 
     least, advice = tried(MASTER) if quality != MASTER else (_harm(report), "")
@@ -45,12 +49,15 @@ def read_back(
                     advice = outcome[1]
                     break
         raise LavaError(f"{target} was not written: at {quality}, {_fault(report)}; {advice}")
+    if report.verdict == "tampered" and patterns > 1:
+        write(stamp := Stamp.new(has_picture=stamp.has_picture, has_sound=stamp.has_sound), draft, quality)
+        return read_back(draft, target, stamp, quality, write, detect, patterns - 1)
     if report.verdict == "tampered":
-        advice = "mark it again, which draws another pattern, or with a higher --strength"
+        advice = "no other pattern helped, but a higher --strength may"
         raise LavaError(f"{target} was not written: even at the default quality, {_fault(report)}; {advice}")
     message = f"{target} reads as {report.verdict}, and no quality would mend that: {_fault(report)}"
     warnings.warn(message, LavaWarning, stacklevel=3)
-    return report
+    return stamp, report
 
 
 def _lost(report: Report) -> list[str]:

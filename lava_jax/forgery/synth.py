@@ -158,6 +158,7 @@ LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "plain": lambda frames, _: frames,
     "grainy": _grainy,
     "dark": lambda frames, _: to_uint8(np.float32(1.2) * frames - 70),
+    "dim": lambda frames, rng: to_uint8(np.float32(rng.uniform(0.15, 0.5)) * frames + rng.uniform(5, 25)),
     "shaken": _shaken,
     "gliding": _gliding,
     "sky": _with_sky,

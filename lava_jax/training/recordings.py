@@ -47,6 +47,7 @@ DRAWN = ("repost", "upload")  # in place of a channel's name: journeys that are 
 _GRID = Grid(SHORT_SIDE, SHORT_SIDE)
 _SHORTEST = 32  # frames
 _LONGEST = 30  # seconds of each file
+_HOLE = np.array([-0.5, -1, -0.4, 0, 0], np.float32)  # added to the embedder's logits, from black to white
 
 
 class Recording(NamedTuple):
@@ -78,14 +79,13 @@ class Recording(NamedTuple):
         return cls(features, *truth, cover.max((1, 2)) > 0.5)
 
     def varied(self, rng: np.random.Generator) -> Self:
-        """Perhaps transposed, and with its features a little off, so that it cannot be learnt by heart."""
+        """Turned or mirrored, and with its features a little off, so that it cannot be learnt by heart."""
         seen = self.features
         off = rng.normal(0, 0.12, CONTENT) * (np.arange(CONTENT) < LEVELS)
         condition = seen.condition + np.float32(rng.normal(0, 0.02, CONDITION))
         one = self._replace(features=seen._replace(condition=condition), jitter=off.astype(np.float32))
-        return (
-            jax.tree.map(lambda x: x.swapaxes(1, 2) if x.ndim > 2 else x, one) if rng.random() < 0.5 else one
-        )
+        turns, last = int(rng.integers(4)), int(rng.integers(1, 3))
+        return jax.tree.map(lambda x: np.rot90(x.swapaxes(1, last), turns, (1, 2)) if x.ndim > 2 else x, one)
 
 
 def gathered(
@@ -162,11 +162,17 @@ def _recorded(
         source, source, lambda *box: source[np.ix_(*box)], rng.choice(settings.decoys), rng, settings.small
     )[0]
     embedder = PictureEmbedder.new() if rng.random() < 0.12 else model.embedder  # as release 0.1.0 marked
-    stream = embed(embedder, key, _video(planes, fps).track(), STAMP, float(rng.choice(_STRENGTHS)))
-    marked, small = (
-        np.stack([each.plane[..., None] for each in stream]),
-        area_means(MAP_SCALE * SHORT_SIDE, fakes.SIDE),
-    )
+    strength, small = float(rng.choice(_STRENGTHS)), area_means(MAP_SCALE * SHORT_SIDE, fakes.SIDE)
+
+    def marked_by(embedder: PictureEmbedder) -> np.ndarray:
+        stream = embed(embedder, key, _video(planes, fps).track(), STAMP, strength)
+        return np.stack([each.plane[..., None] for each in stream])
+
+    marked = marked_by(embedder)
+    if settings.holes:
+        # An unlucky pattern leaves a dark, smooth patch as good as unmarked, but too seldom to learn from.
+        fainter = marked_by(embedder._replace(tones=embedder.tones + _HOLE))
+        marked = np.where(_patches(rng, len(marked), side), fainter, marked)
 
     def relearnt(times: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         varying = pattern_at(key, _GRID, STAMP, times / fps).varying
@@ -188,6 +194,13 @@ def _recorded(
             window = Window(found.seen.table(last), times, timing.gain, found.view.resampled)
             cover = small @ cover[np.rint(times * fps).astype(int).clip(0, len(cover) - 1)] @ small.T
             yield window._asdict() | {"seed": seed, "cover": cover.astype(np.float16)}
+
+
+def _patches(rng: np.random.Generator, count: int, side: int) -> Bool[np.ndarray, "{count} {side} {side} 1"]:
+    """A third of the picture, in patches of a few blocks that last about a second."""
+    noise = ndimage.gaussian_filter(rng.normal(size=(count, *_GRID)), (10, 1.3, 1.3), mode="wrap")
+    block = np.arange(side) * SHORT_SIDE // side
+    return (noise > np.quantile(noise, 2 / 3))[:, block][:, :, block, None]
 
 
 def _sent(video: reposts.Video, channel: str, rng: np.random.Generator) -> PictureTrack:

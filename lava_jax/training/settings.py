@@ -59,6 +59,7 @@ class Marks:
     looks: tuple[str, ...] = ("plain",) * 5 + ("grainy", "dark", "shaken", "sky")
     decoys: tuple[int, ...] = (0, 0, 3)
     small: bool = False
+    holes: bool = False
     live: int = 1
     live_channel: str = "h264fast23+aac_64"
     fidelity: float = 1.0

@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lava_jax import marks
+from lava_jax.forgery.synth import synthetic_clip
+from lava_jax.marks.picture.features import CONDITION, Features
+from lava_jax.training import fakes, recordings
+from lava_jax.training.settings import Marks
+
+
+def test_a_recording_is_varied_in_eight_ways_that_keep_the_truth_in_place():
+    cover = np.zeros((8, 36, 36), np.float32)
+    cover[:, 2:8, 12:16] = 1
+    blocks = cover[:, ::2, ::2]
+    seen = Features(*[np.zeros(8)] * 11)._replace(condition=np.zeros((8, CONDITION)), stale=blocks)
+    one, ways = recordings.Recording.of(seen, cover), set()
+    for seed in range(48):
+        other = one.varied(np.random.default_rng(seed))
+        place = other.features.stale[0]
+        assert (other.cover[0, ::2, ::2] == place).all() and (other.forgery[0] == place).all()
+        assert not other.untouched[0][place > 0].any()
+        ways.add(place.tobytes())
+    assert len(ways) == 8
+
+
+@pytest.mark.parametrize(("level", "least", "most"), [(22, 0.6, 0.9), (200, 0.99, 1.01)])
+def test_holes_weaken_the_mark_on_dark_ground_alone(level, least, most, monkeypatch):
+    unforged = np.zeros((32, fakes.SIDE, fakes.SIDE))
+    monkeypatch.setattr(fakes, "patched", lambda marked, *_: (marked, unforged))
+    clip = synthetic_clip(0, 1.28, 144, 144)
+    frames = np.full_like(clip.frames, level)
+    frames[:, :72] = clip.frames[:, :72] // 2 + 100
+
+    def power(holes):
+        """Of the detail on the plain ground, which is all the mark's."""
+        settings = Marks(sides=(144,), looks=("plain",), channels=("clean",), copies=1, holes=holes)
+        rng, model = np.random.default_rng(0), marks.load_marks()[0]
+        (one,) = recordings._recorded(model, replace(clip, frames=frames), rng, 32, settings)
+        return np.square(one["table"][:, -5:, :, 1:9], dtype=float).mean()
+
+    assert least < power(True) / power(False) < most

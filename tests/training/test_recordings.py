@@ -31,13 +31,12 @@ def test_holes_weaken_the_mark_on_dark_ground_alone(level, least, most, monkeypa
     monkeypatch.setattr(fakes, "patched", lambda marked, *_: (marked, unforged))
     clip = synthetic_clip(0, 1.28, 144, 144)
     frames = np.full_like(clip.frames, level)
-    frames[:, :72] = clip.frames[:, :72] // 2 + 100
 
     def power(holes):
         """Of the detail on the plain ground, which is all the mark's."""
         settings = Marks(sides=(144,), looks=("plain",), channels=("clean",), copies=1, holes=holes)
         rng, model = np.random.default_rng(0), marks.load_marks()[0]
         (one,) = recordings._recorded(model, replace(clip, frames=frames), rng, 32, settings)
-        return np.square(one["table"][:, -5:, :, 1:9], dtype=float).mean()
+        return one["table"][:, -6:-2, 2:-2, 1:9].var((0, 1, 2), float).sum()
 
     assert least < power(True) / power(False) < most

@@ -1,6 +1,6 @@
 """Put the readings of a picture track and a sound track on one timeline: the picture's frames."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ def timeline(
     visual = Channel._make(map(per_frame, (picture.score, picture.log_ratio) if picture else (None, None)))
     score, log_ratio = (sound.score, sound.log_ratio) if sound else (None, None)
     audio = Channel._make([on_frames(score, add=False), on_frames(log_ratio, add=True)])
-    padding = [span for span in (picture.held if picture else ()) if _is_padding(span, times, audio)]
+    padding = list(_padding(picture, audio)) if picture else []
     blank = np.any([np.zeros(len(times), bool), *((a <= times) & (times < b) for a, b in padding)], axis=0)
     visual = Channel._make(np.where(blank, np.float32("nan"), values) for values in visual)
     # With one readable track there is nothing to align it with.
@@ -150,9 +150,14 @@ def _track_facts(reading: Reading | None, expected: bool) -> TrackFacts:
     )
 
 
-def _is_padding(span: tuple[float, float], times: np.ndarray, audio: Channel) -> bool:
-    """A frame that is held while the marked sound runs on hides something. One held over silence does not."""
-    return bool(np.mean(np.asarray(audio.score)[(span[0] <= times) & (times < span[1])] < 0.5) < 0.5)
+def _padding(picture: Reading, audio: Channel) -> Iterator[tuple[float, float]]:
+    """A frame that is held while the marked sound runs on hides something, unless no picture had begun."""
+    for start, end in picture.held:
+        held = (start <= picture.times) & (picture.times < end)
+        if np.mean(np.asarray(audio.score)[held] < 0.5) < 0.5:
+            yield start, end
+        elif picture.marked_times is not None and (early := held & (picture.marked_times < 0)).any():
+            yield start, float(edges(picture.times)[1:][early][-1])
 
 
 def _without(maps: np.ndarray | None, frames: Bool[np.ndarray, "frames"]) -> np.ndarray | None:

@@ -142,6 +142,13 @@ def test_a_held_last_frame_is_padding_unless_the_marked_sound_runs_on(sound_seco
     assert any("held as padding" in note for note in facts.notes) == padding
 
 
+@pytest.mark.parametrize(("first", "forged"), [(-0.4, []), (-0.2, [5, 6, 7, 8, 9]), (3.0, list(range(10)))])
+def test_a_held_first_frame_is_padding_until_the_marked_picture_begins(first, forged):
+    picture, sound = (reading(2.4, step, lambda t: t + first + 1e-3) for step in (0.04, 0.01))
+    picture = replace(picture, score=1.0 * (np.arange(60) < 10), log_ratio=None, held=((0.0, 0.4),))
+    assert forged_frames(timeline(picture, replace(sound, score=0 * sound.score)).evidence.visual) == forged
+
+
 def test_the_time_codes_give_the_sound_its_path_and_the_picture_its_speed():
     facts = timeline(reading(4, 0.04, lambda t: 1.25 * t), reading(5, 0.01)).facts
     assert facts.speed == pytest.approx(1.25)

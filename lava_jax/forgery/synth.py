@@ -159,6 +159,7 @@ LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
     "grainy": _grainy,
     "dark": lambda frames, _: to_uint8(np.float32(1.2) * frames - 70),
     "dim": lambda frames, rng: to_uint8(np.float32(rng.uniform(0.15, 0.5)) * frames + rng.uniform(5, 25)),
+    "pure": lambda frames, rng: np.uint8(255) * (frames > np.quantile(frames[0], rng.uniform(0.4, 0.995))),
     "shaken": _shaken,
     "gliding": _gliding,
     "sky": _with_sky,

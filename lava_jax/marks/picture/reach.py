@@ -10,7 +10,7 @@ SECONDS = 0.5  # that the change lasts
 _MOVING = 2 / 3  # the quantile of motion above which a block is "where things move"
 _QUANTILE = 0.15  # of those places and moments, since the weak ones cause the misses
 _IDLE = 0.25  # nats per block and 40 ms that count for nothing: honest areas fall that short of the model
-_NEEDED = 300.0  # nats at which 19 in 20 planted changes are found; benchmarks/reach.py checks it
+_NEEDED = 360.0  # nats at which 19 in 20 planted changes are found; benchmarks/reach.py checks it
 
 
 def at_stake(outcome: Inspection, period: float) -> Float[np.ndarray, "samples"]:

@@ -1,8 +1,9 @@
 """Lays the received picture on the original, in space and time, by their content."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
@@ -90,9 +91,8 @@ class Alignment:
     def pairs(self) -> Iterator[Pair]:
         shown, box = self.clock.shown, self.box
         wanted: list[list[int]] = (shown[:, None] + range(-2, 3)).clip(0, len(self.original) - 1).tolist()
-        pasts = zip([[], *wanted], wanted, strict=False)
-        fresh = (n for last, now in pasts for n in dict.fromkeys(now) if n not in last)
-        originals, read = self.original.frames(fresh), None
+        asked: deque[int] = deque()
+        originals, read = self.original.frames(iter(asked.popleft, None)), None  # one pass, fed on demand
         if self.warp is not IDENTITY:
             where = padded(warps.places(self.warp, self.size)[:, *box], TILE)
             read = [warps.resampler(each, self.original.size) for each in (where, halved(where))]
@@ -109,13 +109,17 @@ class Alignment:
         def ready(picture: Picture) -> tuple[np.ndarray, Picture]:
             return picture.edges(), jax.device_put(picture)
 
-        known: dict[int, tuple[np.ndarray, Picture]] = {}
+        @lru_cache(maxsize=8)
+        def original(number: int) -> tuple[np.ndarray, Picture]:
+            asked.append(number)
+            return ready(laid(next(originals)))
+
         for planes, numbers in zip(self.received.frames(range(len(shown)), self.size), wanted, strict=True):
-            known = {n: known.get(n) or ready(laid(next(originals))) for n in dict.fromkeys(numbers)}
+            near = [original(number) for number in numbers]
             edges, seen = ready(_picture(planes[:, *box]))
             # Thumbnails may miss by a frame what only a mouth does.
-            at = max(2, 1, 3, key=lambda at: float(np.vdot(edges, known[numbers[at]][0])))
-            yield Pair(seen, *(known[numbers[at + step]][1] for step in (0, -1, 1)))
+            at = max(2, 1, 3, key=lambda at: float(np.vdot(edges, near[at][0])))
+            yield Pair(seen, *(near[at + step][1] for step in (0, -1, 1)))
 
 
 def align(
@@ -142,6 +146,7 @@ def _aligned(
 ) -> Alignment | None:
     probes, is_guess = seen.probes, fit < _RELATED
     offset = float(was.times[0] if marked is None else np.median(marked - seen.times) + seen.times[0])
+    # Most copies are not reframed. One fit at the mark's times shows that, and spares the turns.
     told = (
         None if marked is None or is_guess else _exact(warp, seen, was, probes, was.nearest(marked[probes]))
     )

@@ -18,6 +18,11 @@ _RIDGE = 0.01  # towards no change; a term's unit is about the whole range of le
 _SETTLED = 0.03  # of the error that is trusted: a step that explains less would hardly move the next one
 
 
+class _Fit(NamedTuple):
+    weights: Weights
+    turns_left: Int[Array, ""]
+
+
 class Tone(NamedTuple):
     """The places of a frame's pixels, and the `points` among them that the fit looks at."""
 
@@ -39,10 +44,10 @@ class Tone(NamedTuple):
         bent, blends = bend(scaled), ((other.colour - was) / 128 for other in (pair.before, pair.after))
         planes = jnp.concatenate([scaled, self.places, bent, bend(bent[:1]), *slopes(scaled), *blends])
         some, change = (x.reshape(len(x), -1)[:, self.points] for x in (planes, pair.received.colour - was))
-        terms = jnp.stack(_terms(some))
+        terms, is_warm = jnp.stack(_terms(some)), last.any()
 
-        def turn(state: tuple[int, Weights, Array]) -> tuple[int, Weights, Array]:
-            done, weights, _ = state
+        def turn(fit: _Fit) -> _Fit:
+            weights = fit.weights
             left = change - jnp.matmul(weights, terms, precision="highest")
             error = jnp.square(left).sum(0)
             trusted = terms / (1 + error / (usual := 6 * jnp.median(error[::8]) + 2))
@@ -50,12 +55,11 @@ class Tone(NamedTuple):
             # Solving for the step, and not for the weights, leaves single precision less to lose.
             pull = jnp.inner(trusted, left, precision="highest") - _RIDGE * weights.T
             step = jnp.linalg.solve(normal, pull)
-            return done + 1, weights + step.T, jnp.vdot(step, pull) < _SETTLED * _POINTS * usual
+            is_settled = is_warm & (jnp.vdot(step, pull) < _SETTLED * _POINTS * usual)
+            return _Fit(weights + step.T, jnp.where(is_settled, 0, fit.turns_left - 1))
 
-        def goes_on(state: tuple[int, Weights, Array]) -> Array:
-            return state[0] < jnp.where(last.any(), 2 - state[2], 6)
-
-        _, weights, _ = jax.lax.while_loop(goes_on, turn, (0, last, jnp.array(False)))
+        start = _Fit(last, jnp.where(is_warm, 2, 6))
+        weights = jax.lax.while_loop(lambda fit: fit.turns_left > 0, turn, start).weights
         parts = zip(weights.T[..., None, None], _terms(planes), strict=True)
         return sum((weight * term for weight, term in parts), was), weights
 

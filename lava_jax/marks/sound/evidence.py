@@ -134,7 +134,9 @@ def log_ratio(
     # A first look tells where the mark shows. From here on, silence is silence without it.
     glance = (1 - silent) * whole + silent * ducked / w.weak_gain - (silent + bare) * w.glance[1]
     odds = presence(glance, where, w.glance[0], 0.0)
-    shown, silent = sigmoid(2 * odds) * where, silent * sigmoid(_SHARP * (1 - odds)) * where
+    # A lull beside a loud sound looks like a dip in volume, but its mark shows at the usual gain.
+    either = jnp.maximum(odds, presence(whole - 2 * bare * w.glance[1], where, w.glance[0], 0.0))
+    shown, silent = sigmoid(2 * odds) * where, silent * sigmoid(_SHARP * (1 - either)) * where
     muting = _muting(heard, silent, bare, shown, w, gain, lag)
     beyond = (1 - heard.inside) * where
     padding = beyond * sigmoid(2 * (w.padding - AROUND * pooled(beyond * (1 - soft))))

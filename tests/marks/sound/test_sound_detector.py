@@ -2,6 +2,7 @@ import re
 import wave
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -10,7 +11,8 @@ import lava_jax
 from lava_jax.channels.codecs import change_tempo, code_audio, resample
 from lava_jax.marks.interface import Hint, Stamp
 from lava_jax.marks.key import Key
-from lava_jax.marks.sound import BuiltinSound, search
+from lava_jax.marks.sound import BuiltinSound, evidence, search
+from lava_jax.marks.sound.detector import lag_at, new_slots
 from lava_jax.marks.sound.signals import presence, spans
 
 RATE = 16_000
@@ -84,6 +86,20 @@ def test_silence_in_the_original_is_not_accused(bench, speech, codec):
     marked = bench.embed(with_word(speech, 0))
     assert_clean(bench.read(CODECS[codec](marked)))
     assert_clean(bench.read(CODECS[codec](with_word(marked, 0))))
+
+
+@pytest.mark.parametrize(("kept", "is_muted"), [(0.7, False), (0.0, True)])
+def test_a_gated_lull_is_muted_only_if_its_mark_is_gone(kept, is_muted):
+    """Each sum is what is expected, without noise. The flags say that the lull was audible."""
+    lull = np.arange(300) < 72
+    energy = np.where(lull, 0.5, 2.0)
+    tag, none = np.where(lull, kept, 1) * energy, np.zeros((2, len(evidence.DELAYS), 300))
+    flags = np.stack([0.3 * tag] * 2)
+    sums = evidence.Correlations(tag, evidence.KNOWN_OVER_TAG * tag, flags, none, energy, none[0, :3])
+    heard = evidence.Heard(sums, np.where(lull, 20, 3e4), new_slots(160 * np.arange(300)), np.ones(300))
+    ratios = jax.jit(evidence.log_ratio)(heard, np.ones(300, bool), evidence.StepModel.new(), 1.0, lag_at(1))
+    assert (ratios[lull].mean() > 1) == is_muted
+    assert (ratios[lull].sum() < 0) != is_muted
 
 
 @pytest.mark.parametrize("speeds", [(0.5, 0.5), (0.9,), (1.005,), (1.01,), (1.05,), (1.25,), (2, 2)])

@@ -1,10 +1,7 @@
 """Watermark a video's picture and sound; later, find when, where and how it was forged."""
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
-
-from lava_jax.moved import Forwarder
 
 if TYPE_CHECKING:
     from lava_jax.data.labelled import labelled_set
@@ -53,7 +50,6 @@ _HOMES = {
     "train": "training.run",
 }
 _PACKAGES = "channels", "data", "fusion", "marks", "metrics"
-sys.meta_path.insert(0, Forwarder())
 
 
 def __getattr__(name: str) -> Any:

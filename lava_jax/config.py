@@ -1,15 +1,17 @@
-"""Nested frozen dataclasses from TOML as people type it, and back. msgspec checks the types."""
+"""Settings are nested frozen dataclasses. msgspec builds them from TOML and from `--set`."""
 
 import importlib
+import math
 import re
 import sys
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 import tomli_w
 from msgspec import inspect as types
 
@@ -17,42 +19,31 @@ from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, as_path
 from lava_jax.text import parse_setting, quoted, read_text, suggestion
 
-FORMAT = 1
+FORMAT = 2
 Config = TypeVar("Config")
 Overrides = Iterable[str] | Mapping[str, Any]
 
 _ASSIGNMENT = re.compile(r"(\s*[\w.-]+\s*=)\s*(.+?)(\s+#.*)?\s*")
 _QUOTES = "\"'“”„‘’"
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_SCALARS = {
-    types.BoolType: (bool, "true or false"),
-    types.IntType: (int, "a whole number"),
-    types.FloatType: (float, "a number"),
-    types.StrType: (str, "text"),
-}
+_TRUTH = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 
 
-def load_config(kind: type[Config], path: PathLike, overrides: Overrides = ()) -> Config:
-    """Read `path` into the dataclass `kind`, then apply each "a.b=value" or {"a.b": value} of `overrides`.
+def load_config(kind: type[Config], source: Config | PathLike, overrides: Overrides = ()) -> Config:
+    """The dataclass `kind`, with each "a.b=value" or {"a.b": value} of `overrides` applied.
 
     A table changes only the keys that it names. A `ValueError` from `__post_init__` is reported as bad input.
+
+    Args:
+        source: A TOML file, the name of a shipped one, or an instance of `kind`, which is checked likewise.
     """
-    text = read_text(find_config(path), limit=1 << 20)
+    given: Any = source
     try:
-        table = _parse(text)
-        if (version := _read(types.IntType(), table.pop(_slot(table, "format"), FORMAT), "format")) != FORMAT:
-            advice = "upgrade lava-jax to read it" if version > FORMAT else f"it must be {FORMAT}"
-            raise ValueError(f"it has format {version}; {advice}")
+        table = _as_table(given) if isinstance(source, kind) else _read(given)
         for name, value in overrides.items() if isinstance(overrides, Mapping) else map(_split, overrides):
-            *parents, last = name.split(".")
-            node: Any = table
-            for part in parents:
-                slot = _slot(node, part, name)
-                node = node[slot] if isinstance(node, list) else node.setdefault(slot, {})
-            node[_slot(node, last, name)] = value
-        return _read(types.type_info(kind), table, "")
-    except (ValueError, RecursionError) as error:
-        raise LavaError(f"{path}: {error}") from error
+            table = _with(table, name.split("."), value, name)
+        return _convert(table, types.type_info(kind), prefix="")
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise LavaError(f"{kind.__name__ if isinstance(source, kind) else source}: {error}") from error
 
 
 def find_config(path: PathLike) -> Path:
@@ -69,16 +60,51 @@ def find_config(path: PathLike) -> Path:
     return shipped[name]
 
 
+def config_home(source: Any) -> Path:
+    """The folder in which a config's "module:name" is sought first."""
+    return Path() if is_dataclass(source) else find_config(source).parent
+
+
 def dump_config(config: Any) -> str:
-    """The TOML text that `load_config` reads back as `config`."""
-
-    def spelt(value: Any) -> Any:  # TOML has no null
-        if isinstance(value, dict):
-            return {key: spelt(item) for key, item in value.items()}
-        return [*map(spelt, value)] if isinstance(value, list | tuple) else "none" if value is None else value
-
-    text = tomli_w.dumps({"format": FORMAT, **spelt(asdict(config))})
+    """The TOML text that `load_config` reads back as `config`. Code is written as its "module:name"."""
+    text = tomli_w.dumps({"format": FORMAT, **_as_toml(config)})
     return re.sub(r",\n +", ", ", re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", text))  # one line for each list
+
+
+def reference(code: Any) -> str:
+    """The "module:name" of a function or a class, or of an object's class."""
+    named = code if hasattr(code, "__qualname__") else type(code)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def _as_toml(value: Any) -> Any:
+    if callable(value):
+        return reference(value)
+    if is_dataclass(value):
+        unset = [each.name for each in fields(value) if each.default is getattr(value, each.name) is None]
+        return {name: _as_toml(item) for name, item in _as_table(value).items() if name not in unset}
+    if isinstance(value, dict):
+        return {name: _as_toml(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(item) for item in value]
+    return "null" if value is None else value  # TOML has none
+
+
+def _as_table(settings: Any) -> dict[str, Any]:
+    return {each.name: getattr(settings, each.name) for each in fields(settings)}
+
+
+def _read(path: PathLike) -> dict[str, Any]:
+    table = _parse(read_text(find_config(path), limit=1 << 20))
+    version = table.pop(_key(table, "format"), FORMAT)
+    if str(version) not in ("1", "2"):
+        raise ValueError(f"it has format {quoted(version)}, not 1 or 2; upgrade lava-jax to read a newer one")
+    # In format 1, the record of an evaluation spelt an unset offset as "none", which is one of its choices.
+    if version == 1 and "versions" in table and isinstance(table.get("methods"), dict):
+        for method in table["methods"].values():
+            if isinstance(method, dict) and method.get("offset") == "none":
+                del method["offset"]
+    return table
 
 
 def resolve(reference: str, folder: Path) -> Any:
@@ -121,10 +147,6 @@ def _parse(text: str) -> dict[str, Any]:
             lines[index] = line[1] + tomli_w.dumps({"_": line[2].strip(_QUOTES)}).removeprefix("_ =").rstrip()
 
 
-def _plain(name: object) -> str:
-    return str(name).strip().lower().replace("-", "_")
-
-
 def _split(override: str) -> tuple[str, str]:
     name, equals, text = override.partition("=")
     if not equals or not name.strip():
@@ -132,58 +154,99 @@ def _split(override: str) -> tuple[str, str]:
     return name.strip(), text.strip().strip(_QUOTES)
 
 
-def _slot(node: Any, part: str, name: str = "") -> Any:
-    """The key or index under which `node` holds `part`."""
+def _with(node: Any, path: list[str], value: Any, name: str) -> Any:
+    """A copy of `node` that holds `value` at `path`."""
+    if not path:
+        return value
+    if is_dataclass(node) or node is None:
+        node = _as_table(node) if node else {}
     if isinstance(node, dict):
-        return next((key for key in node if _plain(key) == _plain(part)), part)
-    if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
-        return int(part)
-    raise ValueError(f"cannot set {name}: there is no {quoted(part)} in it")
+        key = _key(node, path[0])
+        return node | {key: _with(node.get(key), path[1:], value, name)}
+    if isinstance(node, list | tuple) and path[0].isdecimal() and (index := int(path[0])) < len(node):
+        return [*node[:index], _with(node[index], path[1:], value, name), *node[index + 1 :]]
+    raise ValueError(f"cannot set {name}: there is no {quoted(path[0])} in it")
 
 
-def _read(kind: types.Type, value: Any, name: str, default: Any = None) -> Any:
-    """`value` as a `kind`. Text may stand for anything, as every value of --set is text."""
-    if isinstance(kind, types.UnionType):
-        if kind.includes_none and _plain(value) in ("none", "null", ""):
-            return None
-        return _read(next(each for each in kind.types if each != types.NoneType()), value, name, default)
-    if isinstance(kind, types.LiteralType):
-        choices = {_plain(choice): choice for choice in kind.values}
-        if _plain(value) not in choices:
-            raise ValueError(f"{name} cannot be {quoted(value)}; {suggestion(_plain(value), choices)}")
-        return choices[_plain(value)]
-    if type(kind) in _SCALARS:
-        return _scalar(*_SCALARS[type(kind)], value, name)
-    if isinstance(value, str):
-        value = _collection(value, name)
-    if isinstance(kind, types.TupleType | types.VarTupleType):
-        items = value if isinstance(value, list | tuple) else [value]
-        kinds = kind.item_types if isinstance(kind, types.TupleType) else [kind.item_type] * len(items)
-        if len(kinds) != len(items):
-            raise ValueError(f"{name} must have {len(kinds)} values, not {len(items)}")
-        return tuple(_read(kinds[i], item, f"{name}.{i}") for i, item in enumerate(items))
-    if not isinstance(value, dict):
-        raise ValueError(f"{name} must be a table, not {quoted(value)}")
-    if isinstance(kind, types.DictType):
-        return {key: _read(kind.value_type, item, f"{name}.{key}") for key, item in value.items()}
-    assert isinstance(kind, types.DataclassType), f"a config cannot hold {kind}"
-    return _dataclass(kind, value, name and f"{name}.", default)
+def _plain(name: object) -> str:
+    return str(name).strip().lower().replace("-", "_")
 
 
-def _scalar(kind: type, wanted: str, value: Any, name: str) -> Any:
+def _key(table: Iterable[Any], name: str) -> Any:
+    return next((key for key in table if _plain(key) == _plain(name)), name)
+
+
+def _convert(table: dict[str, Any], kind: Any, prefix: str, default: Any = None) -> Any:
+    """msgspec takes one table at a time, since its errors do not say which key of a dict holds them."""
+    known, values = {each.name: each for each in kind.fields}, {}
+    for key, value in table.items():
+        if (field := known.get(_plain(key))) is None:
+            names = [prefix + name for name in _key_names(kind)]
+            misplaced = [name for name in names if name.endswith(f".{key}")]  # likelier than a look-alike
+            raise ValueError(f"unknown key {prefix}{key}; {suggestion(prefix + key, misplaced or names)}")
+        if field.name in values:
+            raise ValueError(f"{prefix}{field.name} is given twice")
+        own = field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
+        values[field.name] = _prepare(
+            value, field.type, prefix + field.name, getattr(default, field.name, own)
+        )
+    unchanged = _as_table(default) if isinstance(default, kind.cls) else {}
     try:
-        if isinstance(value, str) and "\ufffd" in value:
-            raise ValueError("it holds letters of an unknown encoding; save the file as UTF-8")
-        if isinstance(value, str) and kind is not str:
-            digits = re.fullmatch(r"[+-]?\d+(_\d+)*", value)
-            value = _TRUTH[value.lower()] if kind is bool else int(value) if digits else parse_setting(value)
-        if kind is float and not abs(msgspec.convert(value, float)) < 1e308:
-            raise OverflowError
-        return msgspec.convert(value, kind, strict=kind is not int)
-    except (msgspec.ValidationError, KeyError, OverflowError) as error:
-        raise ValueError(f"{name} must be {wanted}, not {quoted(value)}") from error
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from error
+        return msgspec.convert(unchanged | values, kind.cls, strict=False)
+    except msgspec.ValidationError as error:
+        cause, _, place = str(error).partition(" - at `$.")
+        place = (prefix + place).rstrip(".`")
+        raise ValueError(f"in {place}, {cause}" if place else cause) from error
+
+
+def _prepare(value: Any, kind: types.Type, name: str, default: Any = None) -> Any:
+    """`value`, with its text respelt for msgspec and the tables in it converted."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str):
+        value = _respell(value, kind, name)
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{name} must be a number, not {value}")
+    for option in kind.types if isinstance(kind, types.UnionType) else [kind]:
+        if isinstance(option, types.DataclassType) and isinstance(value, dict | option.cls):
+            return _convert(
+                value if isinstance(value, dict) else _as_table(value), option, f"{name}.", default
+            )
+        if isinstance(option, types.DictType) and isinstance(value, dict):
+            return {key: _prepare(item, option.value_type, f"{name}.{key}") for key, item in value.items()}
+        if isinstance(option, types.VarTupleType) and value is not None:
+            items = value if isinstance(value, list | tuple) else [value]
+            return [_prepare(item, option.item_type, f"{name}.{i}") for i, item in enumerate(items)]
+        if isinstance(option, types.TupleType) and isinstance(value, list | tuple):
+            if len(value) != len(option.item_types):
+                raise ValueError(f"{name} must have {len(option.item_types)} values, not {len(value)}")
+            return [_prepare(item, option.item_types[i], f"{name}.{i}") for i, item in enumerate(value)]
+    return value
+
+
+def _respell(text: str, kind: types.Type, name: str) -> Any:
+    """Text may stand for anything, as every value of --set is text."""
+    if "\ufffd" in text:
+        raise ValueError(f"{name} holds letters of an unknown encoding; save the file as UTF-8")
+    options = kind.types if isinstance(kind, types.UnionType) else (kind,)
+    kind = options[0]
+    choices = {_plain(each): each for each in kind.values} if isinstance(kind, types.LiteralType) else {}
+    if _plain(text) in choices:
+        return choices[_plain(text)]
+    if types.NoneType() in options and _plain(text) in ("none", "null", ""):
+        return None
+    if choices:
+        raise ValueError(f"{name} cannot be {quoted(text)}; {suggestion(_plain(text), choices)}")
+    if isinstance(kind, types.BoolType):
+        return _TRUTH.get(text.lower(), text)
+    if isinstance(kind, types.IntType | types.FloatType):
+        try:
+            return int(text) if re.fullmatch(r"[+-]?\d+(_\d+)*", text) else parse_setting(text)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+    if isinstance(kind, types.TupleType | types.VarTupleType | types.DictType | types.DataclassType):
+        return _collection(text, name)
+    return text
 
 
 def _collection(text: str, name: str) -> Any:
@@ -195,24 +258,6 @@ def _collection(text: str, name: str) -> Any:
             if not re.fullmatch(r"\[[^][{}]*\]", text):
                 raise ValueError(f"{name} is not a valid list or table: {quoted(text)}") from error
     return [item.strip().strip(_QUOTES) for item in text.strip("[]").split(",") if item.strip()]
-
-
-def _dataclass(kind: types.DataclassType, table: dict[str, Any], prefix: str, default: Any) -> Any:
-    fields, values = {field.name: field for field in kind.fields}, {}
-    for key, value in table.items():
-        if (field := fields.get(_plain(key))) is None:
-            names = [prefix + name for name in _key_names(kind)]
-            misplaced = [name for name in names if name.endswith(f".{key}")]  # likelier than a look-alike
-            raise ValueError(f"unknown key {prefix}{key}; {suggestion(prefix + key, misplaced or names)}")
-        if field.name in values:
-            raise ValueError(f"{prefix}{field.name} is given twice")
-        own = field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
-        values[field.name] = _read(field.type, value, prefix + field.name, getattr(default, field.name, own))
-    try:
-        return msgspec.convert((vars(default) if isinstance(default, kind.cls) else {}) | values, kind.cls)
-    except msgspec.ValidationError as error:
-        cause = re.sub(r"Object missing required field `(.*)`", r"\1 is missing", str(error))
-        raise ValueError(f"in {prefix[:-1]}, {cause}" if prefix else cause) from error
 
 
 def _key_names(kind: types.Type) -> Iterable[str]:

@@ -8,17 +8,11 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from json import detect_encoding
 
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, as_path, failing_as
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,4})?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Controls, lone surrogates and line separators; then the characters that reorder text on screen.
@@ -39,26 +33,19 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 def decode(raw: bytes) -> str:
     """UTF-8, -16 or -32 with any line ends. A code page is never guessed: its letters become U+FFFD."""
-    return _tidy(raw.decode(_encoding(raw), "replace"))
+    return _tidy(raw.decode(detect_encoding(raw), "replace"))
 
 
 def decode_lines(head: bytes, rest: Iterable[bytes]) -> Iterator[str]:
     """`decode` for a stream. Letters of a code page become escapes, so that unlike names stay unlike."""
     text = ""
-    for piece in codecs.iterdecode(chain([head], rest), _encoding(head), "backslashreplace"):
+    for piece in codecs.iterdecode(chain([head], rest), detect_encoding(head), "backslashreplace"):
         text += piece
         cut = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
         yield from _tidy(text[:cut]).split("\n")[:-1]
         if len(text := text[cut:]) > _LONGEST_LINE:
             raise ValueError(f"it has a line of over {_LONGEST_LINE >> 20} MiB")
     yield from _tidy(text).split("\n")
-
-
-def _encoding(raw: bytes) -> str:
-    head = raw[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    unmarked = "utf-8" if max(even, odd) <= len(head) / 4 else "utf-16-le" if odd > even else "utf-16-be"
-    return next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), unmarked)
 
 
 def _tidy(text: str) -> str:

@@ -1,14 +1,16 @@
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lava_jax.config import dump_config, find_config, load_config
 from lava_jax.errors import LavaError
+from lava_jax.evaluation.settings import Evaluation
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Run:
     smoke: bool = False
     kind: Literal["paper", "learned"] = "paper"
     limit: int | None = 3
+    offset: Literal["none", "true"] | None = None
     channels: tuple[str, ...] = ()
     size: tuple[int, int] = (1, 1)
     weights: dict[str, float] = field(default_factory=dict)
@@ -65,9 +68,41 @@ def test_configs_as_people_save_them(load, text):
 
 def test_set_overrides_any_key(load):
     changes = ["name=007", "limit=none", "channels=a,b", "size=[2,3]", "weights.x=2", "stages.0.steps=1e3"]
-    assert load("[[stages]]\nsteps = 2", *changes, "OPTIMISER.steps=5", "smoke=true") == Run(
-        "007", True, "paper", None, ("a", "b"), (2, 3), {"x": 2.0}, Optimiser(0.1, 5), (Optimiser(0.1, 1000),)
+    tables = {"x": 2.0}, Optimiser(0.1, 5), (Optimiser(0.1, 1000),)
+    expected = Run("007", True, "paper", None, None, ("a", "b"), (2, 3), *tables)
+    assert load("[[stages]]\nsteps = 2", *changes, "OPTIMISER.steps=5", "smoke=true") == expected
+
+
+def test_none_is_a_choice_where_there_is_one_and_else_no_setting(load):
+    assert load("format = 1\noffset = 'none'\nlimit = 'none'") == Run(offset="none", limit=None)
+    assert load("offset = 'true'", "offset=none").offset == "none"
+    assert load("offset = 'true'", "offset=null").offset is None
+
+
+def test_an_evaluation_recorded_in_format_1_keeps_its_unset_offsets(tmp_path):
+    written = """format = 1
+        tables.t = { conditions = ["scores"], methods = ["m"], metrics = ["ap"], submission = "none" }
+        methods.m = { use = "default", timing = "none", offset = "none" }
+        paper.temperature = "none"
+    """
+    (tmp_path / "typed.toml").write_text(written)
+    (tmp_path / "recorded.toml").write_text(written + 'versions.lava-jax = "0.1.0"')
+    typed, recorded = (load_config(Evaluation, tmp_path / f"{name}.toml") for name in ("typed", "recorded"))
+    assert (typed.methods["m"].offset, recorded.methods["m"].offset) == ("none", None)
+    assert recorded.methods["m"].timing is recorded.paper.temperature is None
+    (tmp_path / "again.toml").write_text(dump_config(replace(recorded, methods=typed.methods)))
+    assert load_config(Evaluation, tmp_path / "again.toml").methods == typed.methods
+
+
+def test_settings_start_from_an_object_and_are_checked_like_a_file():
+    start = Run(limit=np.int64(4), weights={"x": 1}, stages=(Optimiser(0.5),))
+    changed = load_config(Run, start, {"stages.0.steps": 2, "weights.y": "3", "optimiser.learning_rate": 1})
+    assert changed == replace(
+        start, weights={"x": 1, "y": 3}, optimiser=Optimiser(1, 99), stages=(Optimiser(0.5, 2),)
     )
+    assert start.weights == {"x": 1}
+    with pytest.raises(LavaError, match="Run: kind cannot be 'lerned'; did you mean learned"):
+        load_config(Run, Run(kind="lerned"))
 
 
 @pytest.mark.parametrize(
@@ -78,10 +113,10 @@ def test_set_overrides_any_key(load):
         ("", "optimizer.steps=1", "did you mean optimiser"),
         ("", "smoke", "NAME=VALUE"),
         ("", "stages.3.steps=1", "stages"),
-        ("format = 2", None, "upgrade lava-jax"),
+        ("format = 3", None, "upgrade lava-jax"),
         ("kind = 'lerned'", None, "did you mean learned"),
-        ("limit = 1.5", None, "limit must be a whole number"),
-        ("limit = true", None, "limit must be a whole number"),
+        ("limit = 1.5", None, "in limit, Expected `int"),
+        ("limit = true", None, "in limit, Expected `int"),
         ("limit = 1,000", None, "ambiguous"),
         ("optimiser.learning_rate = nan", None, "must be a number"),
         ("optimiser.steps = 0", None, "steps must be 1 or more"),
@@ -106,6 +141,7 @@ optimisers = st.builds(Optimiser, numbers, st.integers(1, 2**70))
         Run,
         name=words,
         limit=st.none() | st.integers(),
+        offset=st.sampled_from([None, "none", "true"]),
         channels=st.lists(words).map(tuple),
         weights=st.dictionaries(words, numbers),
         optimiser=optimisers,

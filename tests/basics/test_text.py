@@ -9,7 +9,7 @@ from lava_jax.text import clock, decode, parse_number, parse_setting, printable,
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_any_unicode_form_gives_the_same_text(encoding, newline):
-    assert decode(f"τ = café{newline}b{newline}".encode(encoding)) == "τ = café\nb\n"
+    assert decode(f"a = café{newline}τ{newline}".encode(encoding)) == "a = café\nτ\n"
 
 
 @pytest.mark.parametrize(

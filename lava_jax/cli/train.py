@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from lava_jax.training.run import train
 
-    results = train(args.config, args.out, args.media, args.set, scores=load_scores(args)).results.detailed
+    results = train(args.config, args.out, args.media, args.set, scores=load_scores(args)).results
     if tables := any(row.clips for row in results):
         say(str(results))
     for names, rows in groupby((row for row in results if not row.clips), lambda row: row[1:3]):

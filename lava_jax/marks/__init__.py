@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.errors import LavaError
 
 if TYPE_CHECKING:
     from lava_jax.marks.picture import PictureModel
@@ -39,25 +38,5 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     kind, arrays = read_weights(path, "a pair of marks")
     if kind != "marks":
         raise LavaError(f"{path} holds a fusion, not marks; give the folder that `lava train marks` left")
-    arrays = _migrated(arrays, path)
     marks: dict[str, Any] = filled({"picture": PictureModel.new(), "sound": SoundModel.new()}, arrays, path)
     return marks["picture"], marks["sound"]
-
-
-def _migrated(arrays: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A file from before the locator keeps all its weights but the picture's detector."""
-    from lava_jax.weights import read_weights
-
-    part = "picture.detector."
-    if f"{part}patches.enter" not in arrays:
-        return arrays
-    message = f"{path} holds a picture detector of an earlier design, so the shipped one stands in for it"
-    warnings.warn(f"{message}; train it again to use your own", LavaWarning, stacklevel=3)
-    shipped = read_weights(_SHIPPED, "a pair of marks")[1]
-    texture = "picture.embedder.texture"  # the oldest files lack it
-    unused = {texture: shipped[texture] - 30}
-    return (
-        unused
-        | {name: array for name, array in arrays.items() if not name.startswith(part)}
-        | {name: array for name, array in shipped.items() if name.startswith(part)}
-    )

@@ -33,30 +33,11 @@ from lava_jax.training.tuning import tune
 from lava_jax.weights import save_weights
 
 
-class HeldOutRow(NamedTuple):
-    table: str
-    method: str
-    condition: str
-    metric: str
-    value: float
-
-
-class HeldOutRows(list[HeldOutRow]):
-    """Held-out figures, as `pandas.DataFrame` takes them. `detailed` adds intervals, and is printed."""
-
-    def __init__(self, detailed: Sequence[Row]) -> None:
-        super().__init__(HeldOutRow(*row[:5]) for row in detailed)
-        self.detailed = detailed
-
-    def __repr__(self) -> str:
-        return repr(self.detailed)
-
-
 class Trained(NamedTuple):
     """A fusion, and its held-out figures."""
 
     fusion: Fusion
-    results: HeldOutRows
+    results: Sequence[Row]
 
 
 def train(
@@ -118,7 +99,7 @@ def train(
             )
             if jax.process_index() == 0:
                 write_text(folder / "results.csv", as_csv(Row._fields, rows))
-            return Trained(fusion, HeldOutRows(rows))
+            return Trained(fusion, rows)
         real, loss = _real_clips(config, folder, media, own), loss or LOSSES[config.loss]
         taught = real if config.extracted.share else None
         found, extra = dict[str, Params](), list[Row]()
@@ -138,7 +119,7 @@ def train(
         methods = {TRAINED: fusion} | {name: PaperFusion(params) for name, params in found.items()}
         results = Harness(tables, own, methods, metrics).run(folder, media, extra)
     assert results is not None
-    return Trained(fusion, HeldOutRows(results))
+    return Trained(fusion, results)
 
 
 def _train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple[Any, list[Row]]:

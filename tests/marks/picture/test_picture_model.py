@@ -1,7 +1,6 @@
 """The pure embedder and detector, and that whole tracks go through the same ones."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from lava_jax import Key, LavaError, marks
-from lava_jax.errors import LavaWarning
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture, PictureModel, embedder, features_of, overlays
@@ -205,17 +203,6 @@ def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model,
     printed, plain = kept(model)
     assert printed > 0.85 and plain < 0.5
     assert kept(model._replace(embedder=model.embedder._replace(texture=np.float32(-30))))[0] < 0.7
-
-
-def test_weights_from_before_the_locator_keep_their_embedder_and_say_so(model, tmp_path):
-    with np.load(Path(marks.__file__).with_name(marks.FILE_NAME)) as file:
-        older = {name: file[name] for name in file if not ("locator" in name or "texture" in name)}
-    older |= {"picture.detector.patches.enter": 2.2, "picture.embedder.flat": 1.5}
-    np.savez(tmp_path / marks.FILE_NAME, **older)
-    with pytest.warns(LavaWarning, match="earlier design"):
-        loaded = marks.load_marks(tmp_path)[0]
-    assert loaded.embedder.flat == 1.5 and np.exp(loaded.embedder.texture) < 1e-9
-    jax.tree.map(np.testing.assert_array_equal, loaded.detector, model.detector)
 
 
 def test_a_vignette_is_undone(model, marked, pattern):

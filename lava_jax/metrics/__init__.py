@@ -1,11 +1,13 @@
 """Metrics in JAX.
 
 Each function pools all the frames it is given; `vmap` it for a figure per clip. The frame metrics share
-their arguments, which broadcast against each other and may be JAX, NumPy or pandas arrays:
+their arguments, which may be JAX, NumPy or pandas arrays:
 
-- `scores` or `probability`, (..., frames): higher means forged. NaN masks a frame.
-- `labels`: true where the frame is forged.
-- `where`: false masks a frame, such as padding.
+- `scores` or `probability`, (..., frames): higher means forged. NaN masks a frame. A probability must lie
+  between 0 and 1.
+- `labels`, of the same shape: 1 or true where the frame is forged, and 0 or false where it is honest. NaN
+  masks a frame. Any other value is refused; under `jit` or `vmap`, it makes the figure NaN.
+- `where`: false masks a frame, such as padding. It broadcasts to the shape of the scores.
 
 A figure that is undefined is NaN. `Confusion`, `Histogram`, `Reliability` and `Mean` are sums, so they
 `merge` across batches and devices.

@@ -5,7 +5,7 @@ be kept on the host in 64, and a bootstrap can finish all its resamples at once.
 """
 
 import operator
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Real
 
+from lava_jax.metrics.inputs import flatten, probabilities, ranks, same_shape
 from lava_jax.scores.evidence import takes_columns
 
 Sums = TypeVar("Sums")
 
 BINS = 2048
-_LOGIT_RANGE = 17.0  # float32 holds nothing between σ(17) and 1
+_HIGHEST_LOGIT = 17.0  # float32 holds nothing between σ(17) and 1
+_LOWEST_LOGIT = -21.5  # where its least number lies, on the scale of `score_bin`
 _LONGEST_COUNTED_CLIP = 1024  # beyond it, sorting wins
 _LEAST_PROBABILITY = 1e-7  # about float32's step below 1; it bounds a frame's loss at 16.1
 _BLOCK = 256
@@ -35,16 +37,6 @@ def ratio(top: Array, bottom: Array) -> Array:
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), xp.nan)
 
 
-@takes_columns
-def flatten(scores: ArrayLike, labels: ArrayLike, where: ArrayLike | None) -> tuple[Array, Array, Array]:
-    """Finite scores, and which of them are counted positives and counted negatives, each on one axis."""
-    scores = jnp.asarray(scores)
-    scores = scores.astype(jnp.promote_types(scores.dtype, jnp.float32))
-    counted = ~jnp.isnan(scores) & jnp.asarray(True if where is None else where, bool)
-    scores, positive, counted = jnp.broadcast_arrays(scores, jnp.asarray(labels, bool), counted)
-    return jnp.where(counted, scores, 0).ravel(), (positive & counted).ravel(), (~positive & counted).ravel()
-
-
 class Mean(NamedTuple):
     """The `total` of some values, and their number."""
 
@@ -56,9 +48,10 @@ class Mean(NamedTuple):
         return ratio(self.total, self.size)
 
 
+@takes_columns
 def mean(values: ArrayLike, *, where: ArrayLike | None = None) -> Mean:
     """The sums behind the mean of `values`, without NaN and what `where` masks."""
-    values, counted, _ = flatten(values, True, where)
+    values, counted, _ = flatten(values, jnp.ones(jnp.shape(values), bool), where)
     return Mean(values.sum(), counted.sum())
 
 
@@ -95,27 +88,31 @@ def confusion(
     scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, threshold: ArrayLike = 0.5
 ) -> Confusion:
     """Count the scores above `threshold` against the labels. Booleans serve as scores."""
-    scores, positive, negative = flatten(scores, labels, where)
+    return _decided(*flatten(scores, labels, where), threshold)
+
+
+def _decided(scores: Array, positive: Array, negative: Array, threshold: ArrayLike = 0.5) -> Confusion:
     flagged, classes = scores > threshold, (positive, negative)
     return Confusion(*((said & truth).sum() for said in (flagged, ~flagged) for truth in classes))
 
 
 def temporal_iou(probability: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """|P ∩ L| / |P ∪ L|, for the frames P whose `probability` is above 0.5 and the frames L of `labels`."""
-    return confusion(probability, labels, where=where).iou()
+    return _decided(*probabilities(probability, labels, where)).iou()
 
 
 def false_positive_rate(
     probability: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None
 ) -> Array:
     """The share of the frames that `labels` calls honest whose `probability` is above 0.5."""
-    return confusion(probability, labels, where=where).false_positive_rate()
+    return _decided(*probabilities(probability, labels, where)).false_positive_rate()
 
 
 @takes_columns
 def accuracy(found: ArrayLike, truth: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """The share of entries where `found` equals `truth`, such as the kinds from `fusion.attribute`."""
-    return mean(jnp.equal(found, truth), where=where).value()
+    same_shape(found=found, truth=truth)
+    return mean(jnp.where(jnp.isnan(truth), jnp.nan, jnp.equal(found, truth)), where=where).value()
 
 
 class Histogram(NamedTuple):
@@ -142,42 +139,41 @@ class Histogram(NamedTuple):
 
 
 def score_bin(scores: Array, bins: int = BINS) -> Int[Array, "..."]:
-    """The bin of a score in [0, 1]. Bins are equal in logit, because good scores crowd both ends."""
+    """The bin of a score in [0, 1]. Bins are equal in logit, because good scores crowd both ends.
+
+    Below σ(−17) they widen, so that they reach the least float32.
+    """
     logit = jax.scipy.special.logit(jnp.clip(scores, 0, 1))
-    return jnp.clip((0.5 - logit / (2 * _LOGIT_RANGE)) * bins, 0, bins - 1).astype(int)
+    logit = jnp.maximum(logit, -_HIGHEST_LOGIT) - jnp.log1p(jax.nn.relu(-_HIGHEST_LOGIT - logit))
+    depth = (_HIGHEST_LOGIT - logit) / (_HIGHEST_LOGIT - _LOWEST_LOGIT)
+    return jnp.clip(depth * bins, 0, bins - 1).astype(int)
 
 
-@takes_columns
-@partial(jax.jit, static_argnames="bins")
 def histogram(
     scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, bins: int = BINS
 ) -> Histogram:
     """Count scores in [0, 1] into fixed bins. It merges; scores in one bin count as tied."""
-    scores, *classes = flatten(scores, labels, where)
+    scores, *classes = probabilities(scores, labels, where)
     place = score_bin(scores, bins)
     return Histogram(*(jax.ops.segment_sum(each.astype(int), place, bins) for each in classes))
 
 
-def _exact_histogram(scores: ArrayLike, labels: ArrayLike, where: ArrayLike | None) -> Histogram:
+@jax.jit
+def _exact_histogram(scores: Array, positive: Array, negative: Array) -> Histogram:
     """A bin for each distinct score."""
-    scores, positive, negative = flatten(scores, labels, where)
     falling, *classes = jax.lax.sort((-jax.lax.stop_gradient(scores), positive, negative))
     rank = jnp.cumsum(falling != jnp.concatenate([falling[:1], falling[:-1]]))
     return Histogram(*(jax.ops.segment_sum(each.astype(int), rank, len(rank)) for each in classes))
 
 
-@takes_columns
-@jax.jit
 def average_precision(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """Exact AP: the mean, over forged frames, of the precision at that frame's score."""
-    return _exact_histogram(scores, labels, where).average_precision()
+    return _exact_histogram(*flatten(ranks(scores), labels, where)).average_precision()
 
 
-@takes_columns
-@jax.jit
 def roc_auc(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """Exact AUC: the chance that a forged frame outscores an honest one, a tie counting half."""
-    return _exact_histogram(scores, labels, where).roc_auc()
+    return _exact_histogram(*flatten(ranks(scores), labels, where)).roc_auc()
 
 
 @takes_columns
@@ -223,7 +219,7 @@ def reliability(
     probability: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, bins: int = 10
 ) -> Reliability:
     """Sum into equal bins of the tamper probability; the last includes 1."""
-    probability, positive, negative = flatten(probability, labels, where)
+    probability, positive, negative = probabilities(probability, labels, where)
     index = sum(probability >= edge / bins for edge in range(1, bins))
     # Summing by blocks first keeps float32 accurate over millions of frames.
     block, blocks = jnp.arange(len(probability)) // _BLOCK, -(-len(probability) // _BLOCK)
@@ -244,7 +240,7 @@ def ece(
 
 def log_losses(probability: ArrayLike, labels: ArrayLike, where: ArrayLike | None = None) -> Array:
     """−log p(label) of each frame, flattened; NaN where masked."""
-    probability, positive, negative = flatten(probability, labels, where)
+    probability, positive, negative = probabilities(probability, labels, where)
     right = jnp.maximum(jnp.where(positive, probability, 1 - probability), _LEAST_PROBABILITY)
     return jnp.where(positive | negative, -jnp.log(right), jnp.nan)
 
@@ -256,5 +252,5 @@ def nll(probability: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = 
 
 def brier(probability: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """The mean of (p − y)², for `probability` p and `labels` y (Brier, 1950)."""
-    probability, positive, negative = flatten(probability, labels, where)
+    probability, positive, negative = probabilities(probability, labels, where)
     return mean((probability - positive) ** 2, where=positive | negative).value()

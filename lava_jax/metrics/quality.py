@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from lava_jax.metrics.frames import mean
+from lava_jax.metrics.inputs import same_shape
 from lava_jax.scores.evidence import takes_columns
 
 _SSIM_WINDOW = 7
@@ -27,6 +28,7 @@ def psnr(
     source: ArrayLike, marked: ArrayLike, *, where: ArrayLike | None = None, peak: float = 255.0
 ) -> Array:
     """10 log₁₀(peak² / mean (marked − source)²), in dB. `peak` is the range of a pixel."""
+    same_shape(source=source, marked=marked)
     return 10 * jnp.log10(peak**2 / _power(jnp.asarray(marked, float) - jnp.asarray(source, float), where))
 
 
@@ -34,6 +36,7 @@ def psnr(
 @jax.jit
 def snr(source: ArrayLike, marked: ArrayLike, *, where: ArrayLike | None = None) -> Array:
     """10 log₁₀(mean source² / mean (marked − source)²), in dB."""
+    same_shape(source=source, marked=marked)
     source = jnp.asarray(source, float)
     return 10 * jnp.log10(_power(source, where) / _power(jnp.asarray(marked, float) - source, where))
 
@@ -53,6 +56,7 @@ def ssim(
     Give `channel_axis` for colour, and the range of a pixel as `peak`. `where` masks whole images, and has
     the shape of the leading axes.
     """
+    same_shape(source=source, marked=marked)
     x, y = (jnp.asarray(each, float) / peak - 0.5 for each in (source, marked))  # centred, for precision
     if channel_axis is not None:
         x, y = jnp.moveaxis(x, channel_axis, 0), jnp.moveaxis(y, channel_axis, 0)

@@ -14,7 +14,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from lava_jax.errors import LavaError
 from lava_jax.metrics.frames import Mean, ratio
+from lava_jax.metrics.inputs import mask_for
 from lava_jax.scores.evidence import takes_columns
 
 _RECALL_OVERLAPS = tuple(percent / 100 for percent in range(50, 100, 5))
@@ -37,9 +39,11 @@ def segments_of(
 
     They are in frames, or in seconds if `fps` is given, as one number or one per clip.
     """
-    probability = jnp.where(True if where is None else where, jnp.asarray(probability, float), 0)
+    probability = jnp.where(mask_for(jnp.shape(probability), where), jnp.asarray(probability, float), 0)
     score, *ends = jnp.vectorize(partial(_runs, places=places), signature="(n)->(k),(k),(k)")(probability)
-    return Segments(score, *(end / jnp.asarray(fps)[..., None] for end in ends))
+    # The compiler would multiply by a constant's inverse, which rounds otherwise than the scripts' division.
+    rate = jax.lax.optimization_barrier(jnp.broadcast_to(jnp.asarray(fps, float)[..., None], score.shape))
+    return Segments(score, *(end / rate for end in ends))
 
 
 def segments_from(spans: Sequence[ArrayLike], *, places: int | None = None) -> Segments:
@@ -68,10 +72,13 @@ def _runs(probability: Array, places: int) -> tuple[Array, Array, Array]:
 
 
 def _overlaps(found: Segments, truth: Segments) -> Float[Array, "*clips truths places"]:
-    found = Segments(*(jnp.asarray(each)[..., None, :] for each in found))
-    truth = Segments(*(jnp.asarray(each)[..., :, None] for each in truth))
+    """The scripts' own operations in their float32, since rounding decides an IoU on a threshold."""
+    if (clips := jnp.shape(found.score)[:-1]) != (labelled := jnp.shape(truth.score)[:-1]):
+        raise LavaError(f"the found segments are of {clips} clips, but the true ones of {labelled}")
+    found = Segments(*(jnp.asarray(each, jnp.float32)[..., None, :] for each in found))
+    truth = Segments(*(jnp.asarray(each, jnp.float32)[..., :, None] for each in truth))
     shared = jnp.maximum(jnp.minimum(found.end, truth.end) - jnp.maximum(found.start, truth.start), 0)
-    iou = ratio(shared, found.end - found.start + truth.end - truth.start - shared)
+    iou = ratio(shared, jnp.maximum(found.end, truth.end) - jnp.minimum(found.start, truth.start))
     return jnp.where(jnp.isnan(found.score + truth.score + iou), 0, iou)
 
 
@@ -82,7 +89,7 @@ def segment_hits(found: Segments, truth: Segments, overlap: float) -> Bool[Array
         free = matches & ~claimed
         return claimed | (free & (jnp.cumsum(free, -1) == 1)), None
 
-    matches = jnp.moveaxis(_overlaps(found, truth) > overlap, -2, 0)
+    matches = jnp.moveaxis(_overlaps(found, truth) > jnp.float32(overlap), -2, 0)
     return jax.lax.scan(claim, jnp.zeros(matches.shape[1:], bool), matches)[0]
 
 
@@ -118,7 +125,7 @@ def segment_ap(found: Segments, truth: Segments, overlap: float = 0.5) -> Array:
 def segment_recall(found: Segments, truth: Segments, top: int) -> Mean:
     """The sums behind `segment_ar`. A clip without a fake adds nothing to them."""
     best = _overlaps(found, truth)[..., :top].max(-1, initial=0)
-    matched = (best[..., None] > jnp.array(_RECALL_OVERLAPS)).mean(-1)
+    matched = (best[..., None] > jnp.array(_RECALL_OVERLAPS, jnp.float32)).mean(-1)
     return Mean(matched.sum(), (~jnp.isnan(truth.score)).sum())
 
 

@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import as_path, failing_as
-from lava_jax.scores.evidence import Channel, Evidence
+from lava_jax.scores.evidence import Channel, Evidence, probability
 from lava_jax.scores.table import TEXT, Columns, plain_name, read_blocks
 from lava_jax.text import quoted
 
@@ -249,12 +248,14 @@ def _own_sound(columns: Columns, rate: float | None, fps: float | None) -> np.nd
 
 
 def _scores(columns: Columns, track: str, options: ScoreOptions) -> np.ndarray:
-    scores = expit(columns[track]) if options.logits in (track, "both") else columns[track]
+    scores, turned = columns[track], options.present in (track, "both")
+    if options.logits in (track, "both"):
+        return probability(-scores if turned else scores)
     if (outside := abs(scores - 0.5) > 0.5 + _ROUNDING).any():
         both = options.logits or all((abs(columns.get(t, np.zeros(1)) - 0.5) > 0.6).any() for t in TRACKS)
         advice = option("logits", "both" if both else track)
         _refuse(columns, track, outside, f"is not between 0 and 1; for logits, pass {advice}")
-    return (1 - scores if options.present in (track, "both") else scores).clip(0, 1)
+    return (1 - scores if turned else scores).clip(0, 1)
 
 
 def _constant(columns: Columns, name: str) -> Any:

@@ -42,6 +42,18 @@ class Evidence(NamedTuple):
     offset: Float[Array, "*clips"] | Float[Array, "*clips frames"]
 
 
+def probability(log_odds: Any) -> Any:
+    """The sigmoid, with slower tails above 0.999 and below 1e-13, so that float32 keeps the ranking.
+
+    NumPy arrays stay in NumPy.
+    """
+    xp = log_odds.__array_namespace__()
+    kept = xp.clip(log_odds, -30.0, 7.0)
+    excess = log_odds - kept
+    slowed = kept + xp.sign(excess) * xp.log1p(abs(excess))
+    return 1 / (1 + np.exp(-slowed)) if xp is np else jax.nn.sigmoid(slowed)
+
+
 def as_arrays(tree: Any) -> Any:
     """Lists and pandas columns as arrays, by position. pandas' NA becomes NaN."""
 

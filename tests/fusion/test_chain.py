@@ -7,7 +7,8 @@ import pytest
 from scipy.special import logsumexp
 
 from lava_jax.chain import context
-from lava_jax.fusion.default.smoothing import END_DISCOUNT, probability, smooth
+from lava_jax.fusion.default.smoothing import END_DISCOUNT, smooth
+from lava_jax.scores.evidence import probability
 
 STATES = [(0, 0), (0, 1), (1, 0), (1, 1)]
 smoothed = jax.jit(smooth)

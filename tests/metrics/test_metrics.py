@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn import metrics as reference
 
-from lava_jax import metrics
+from lava_jax import LavaError, fusion, metrics
 from lava_jax.data.submission import write_submission
 from lava_jax.metrics.frames import clip_average_precision
 from lava_jax.metrics.quality import visibility
@@ -54,6 +55,43 @@ def test_metric_matches_its_reference_with_ties_and_masks(metric):
             compiled(scores, labels, where=where), PAIRS[metric](labels[kept], scores[kept]), atol=1e-6
         )
     assert np.isnan(compiled(scores, labels, where=np.zeros(SHAPE, bool)))
+
+
+@pytest.mark.parametrize("metric", PAIRS, ids=lambda metric: metric.__name__)
+def test_unlabelled_frames_are_left_out_and_other_labels_refused(metric):
+    scores, labels, where = frames(1)
+    expected = metric(scores, labels, where=where)
+    assert_allclose(metric(scores, np.where(where, labels, np.nan)), expected, atol=1e-6)
+    assert_allclose(metric(scores, np.where(where, labels, -1), where=where), expected, atol=1e-6)
+    for odd in 2 * labels - 1, labels + 1, 0.9 * labels:
+        with pytest.raises(LavaError, match="is no label"):
+            metric(scores, odd)
+    assert np.isnan(jax.jit(metric)(scores, 2 * labels - 1))
+
+
+@pytest.mark.parametrize(
+    "metric",
+    [*PAIRS, metrics.histogram, metrics.accuracy, metrics.psnr, metrics.snr, fusion.fit_temperature],
+    ids=lambda metric: metric.__name__,
+)
+def test_a_column_is_never_paired_with_a_row(metric):
+    row = np.array([0.0, 1.0, 1.0])
+    for first, second, where in (row[:, None], row, None), (row, row[:1], None), (row, row, row[:, None]):
+        with pytest.raises(LavaError, match="shape"):
+            metric(first, second, where=where)
+
+
+@pytest.mark.parametrize("metric", [metrics.nll, metrics.ece, metrics.histogram, metrics.temporal_iou])
+def test_logits_are_no_probabilities(metric):
+    with pytest.raises(LavaError, match="20 is no probability"):
+        metric([20.0, 28.0], [0, 1])
+
+
+def test_extreme_scores_keep_their_order():
+    logits, labels = np.array([20, 20.5, 28, 29]), [0, 0, 1, 1]
+    for scores in logits, special.expit(logits), 1e9 + logits, 10**10 + np.arange(4):
+        assert metrics.roc_auc(scores, labels) == metrics.average_precision(scores, labels) == 1
+    assert metrics.histogram(special.expit(logits - 60), labels).roc_auc() == 1
 
 
 def test_ap_per_clip_matches_scikit_learn():
@@ -162,6 +200,22 @@ def test_segment_metrics_match_the_official_scripts():
     assert_allclose(precision, [0.370652, 0.339307, 0.03953], atol=1e-5)
     recall = [metrics.segment_ar(found, truth, top) for top in (10, 1)]
     assert_allclose(recall, [0.476923, 0.274359], atol=1e-5)
+
+
+def test_an_iou_on_a_threshold_is_decided_as_by_the_official_scripts():
+    """The figures are those of avdeepfake1m 0.0.4. Most of these overlaps are multiples of 0.05."""
+    rng, frame = np.random.default_rng(0), np.arange(256)
+    start, size = rng.integers(5, 200, 400), rng.choice([4, 10, 20, 40], 400)
+    first, end = start + rng.integers(0, size // 2 + 1), start + size
+    probability = ((frame >= first[:, None]) & (frame < end[:, None])) * np.linspace(0.6, 1, 400)[:, None]
+    truth = metrics.segments_from(np.stack([start, end], -1) / 25)
+
+    @jax.jit
+    def figures(probability):
+        found = metrics.segments_of(probability, fps=25.0)
+        return metrics.segment_ap(found, truth, 0.75), metrics.segment_ar(found, truth, 5)
+
+    assert_allclose(figures(probability), [0.275439, 0.54175], atol=1e-5)
 
 
 def test_submissions_are_in_each_datasets_unit(tmp_path):

@@ -188,6 +188,13 @@ def test_logits_and_scores_of_presence(read):
     assert_allclose(scores, [[0.5, 1, 0.25], [0.25, 0, NAN]], atol=1e-6)
 
 
+@pytest.mark.parametrize("present", [None, "both"])
+def test_large_logits_keep_their_order(read, present):
+    logits = np.array([-500, -120, -110, -28, -20, 0, 16, 17, 20, 20.1, 28, 100, 105, 500])
+    scores = read(npz(visual=-logits if present else logits, audio=logits), logits="both", present=present)
+    assert (np.diff(scores[0]) > 0).all()
+
+
 @given(
     st.lists(st.tuples(st.floats(0, 1, width=32), st.just(NAN) | st.floats(0, 1, width=32)), min_size=1),
     st.sampled_from([",.", ";,", ";.", "\t,", "|."]),

@@ -13,10 +13,10 @@ from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
 from lava_jax.fusion.default.aligner import OFFSETS, Aligner, Track, bridged, decide
 from lava_jax.fusion.default.calibrator import Calibrator, Gate, Rating
-from lava_jax.fusion.default.smoothing import LogOdds, probability, smooth
+from lava_jax.fusion.default.smoothing import LogOdds, smooth
 from lava_jax.fusion.default.tracker import Tracker
 from lava_jax.fusion.finding import Finding
-from lava_jax.scores.evidence import Channel, Evidence, as_arrays
+from lava_jax.scores.evidence import Channel, Evidence, as_arrays, probability
 
 # Log ratios, in nats per frame. A slight lean towards "marked" ends a forgery where evidence ends.
 LEAN, MISSING, LOST, LARGEST = -0.02, -0.15, -30.0, 1e4

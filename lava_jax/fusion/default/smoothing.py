@@ -42,10 +42,3 @@ def smooth(
     visual, audio = jnp.logaddexp(picture, both), jnp.logaddexp(sound, both)
     tracks = jnp.stack([visual - jnp.logaddexp(neither, sound), audio - jnp.logaddexp(neither, picture)])
     return LogOdds(jnp.logaddexp(visual, sound) - neither, tracks)
-
-
-def probability(log_odds: Array) -> Array:
-    """The sigmoid, with slower tails above 0.999 and below 1e-13, so that float32 keeps the ranking."""
-    kept = jnp.clip(log_odds, -30.0, 7.0)
-    excess = log_odds - kept
-    return jax.nn.sigmoid(kept + jnp.log1p(jax.nn.relu(excess)) - jnp.log1p(jax.nn.relu(-excess)))

@@ -12,6 +12,7 @@ from lava_jax.fusion.paper.pipeline import Params, fuse
 from lava_jax.fusion.paper.stages import masked, masked_mean, shift, split_missing
 from lava_jax.fusion.paper.windows import circular_lags, correlate
 from lava_jax.metrics.frames import clip_average_precision
+from lava_jax.metrics.inputs import classes, same_shape
 from lava_jax.scores.evidence import takes_columns
 
 OFFSET_BANK = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.0)
@@ -39,7 +40,9 @@ def oracle_offset(
         where: False on padding.
         bank: The offsets to try, in seconds.
     """
-    return best_of_bank(Partial(_fused_score, params), visual, audio, labels, fps, where=where, bank=bank)
+    same_shape(visual=visual, labels=labels)
+    forged, _ = classes(labels, where)
+    return best_of_bank(Partial(_fused_score, params), visual, audio, forged, fps, where=where, bank=bank)
 
 
 def _fused_score(params: Params, visual: Array, audio: Array) -> Array:

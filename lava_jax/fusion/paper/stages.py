@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from lava_jax.errors import LavaError
 from lava_jax.fusion.paper.windows import SLOPE, Sharpness, local_variance, step
 from lava_jax.metrics.frames import ece
+from lava_jax.metrics.inputs import flatten
 from lava_jax.scores.evidence import takes_columns
 
 UNDECIDED = 0.5  # stands in for a masked frame's score: finite, and evidence for neither side
@@ -136,7 +137,6 @@ def calibrate(scores: ArrayLike, temperature: ArrayLike = 1.0) -> Float[Array, "
 
 
 @takes_columns
-@jax.jit
 def fit_temperature(
     scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, grid: ArrayLike | None = None
 ) -> Float[Array, ""]:
@@ -144,8 +144,12 @@ def fit_temperature(
 
     Give it fused `scores` of the validation split. `grid` is by default 300 log-spaced values in [0.01, 10].
     """
-    scores = masked(scores, where)
-    known = ~jnp.isnan(scores)
+    return _least_ece(*flatten(scores, labels, where), grid)
+
+
+@jax.jit
+def _least_ece(scores: Array, labels: Array, honest: Array, grid: ArrayLike | None) -> Float[Array, ""]:
+    known = labels | honest
     candidates = jnp.logspace(-2, 1, 300) if grid is None else jnp.asarray(grid, float)
     errors = jax.lax.map(lambda each: ece(calibrate(scores, each), labels, where=known), candidates)
     return jnp.where(known.any(), candidates[jnp.argmin(errors)], 1.0)

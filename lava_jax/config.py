@@ -1,9 +1,7 @@
 """Settings are nested frozen dataclasses. msgspec builds them from TOML and from `--set`."""
 
-import importlib
 import math
 import re
-import sys
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
@@ -105,30 +103,6 @@ def _read(path: PathLike) -> dict[str, Any]:
             if isinstance(method, dict) and method.get("offset") == "none":
                 del method["offset"]
     return table
-
-
-def resolve(reference: str, folder: Path) -> Any:
-    """What "module:name" or "file.py:name" in a config names: in `folder`, here, then on Python's path."""
-    source, _, name = reference.rpartition(":")
-    roots, module_name = [folder, Path.cwd()], source
-    if source.endswith(".py"):
-        files = [root / source for root in roots if (root / source).is_file()]
-        if not files:
-            raise LavaError(f"cannot load {reference}: there is no file {source}")
-        roots, module_name = [files[0].parent], files[0].stem
-    before = list(sys.path)
-    sys.path[:0] = [str(root.resolve()) for root in roots]
-    try:
-        importlib.invalidate_caches()
-        module = importlib.import_module(module_name)
-    except Exception as error:
-        raise LavaError(f"cannot load {reference}: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path[:] = before
-    if not hasattr(module, name):
-        names = [each for each in vars(module) if not each.startswith("_")]
-        raise LavaError(f"{getattr(module, '__file__', source)} has no {name}; {suggestion(name, names)}")
-    return getattr(module, name)
 
 
 def _parse(text: str) -> dict[str, Any]:

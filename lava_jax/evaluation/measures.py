@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lava_jax import metrics
-from lava_jax.config import resolve
 from lava_jax.data.record import FIDELITY
 from lava_jax.errors import LavaError
 from lava_jax.evaluation.clips import Clips
@@ -18,6 +17,7 @@ from lava_jax.fusion import attribute
 from lava_jax.metrics import Confusion, Histogram, Mean, Reliability, Segments
 from lava_jax.metrics.frames import log_losses
 from lava_jax.metrics.segments import official_average_precision, segment_hits, segment_recall
+from lava_jax.own_code import resolve
 from lava_jax.report.build import VERDICTS
 from lava_jax.text import suggestion
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from lava_jax.config import resolve
 from lava_jax.data.batch import Batch
 from lava_jax.data.record import BASELINES
 from lava_jax.errors import LavaError
@@ -18,6 +17,7 @@ from lava_jax.evaluation.judges import Align, Averaging, Judgement, judge, oracl
 from lava_jax.evaluation.settings import Paper, Variant
 from lava_jax.files import is_remote
 from lava_jax.fusion import Fusion, PaperFusion, Params, load_fusion
+from lava_jax.own_code import resolve
 from lava_jax.text import suggestion
 
 

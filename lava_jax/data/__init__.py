@@ -4,13 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lava_jax.data.labelled import LabelledClip, LabelledSet, labelled_set
+    from lava_jax.data.labelled import labelled_set
+    from lava_jax.data.sets import LabelledClip, LabelledSet
+    from lava_jax.data.simulate import Edits, Simulation, simulated
 
-__all__ = ["LabelledClip", "LabelledSet", "labelled_set"]
+__all__ = ["Edits", "LabelledClip", "LabelledSet", "Simulation", "labelled_set", "simulated"]
+_HOMES = {
+    "labelled": ["labelled_set"],
+    "sets": ["LabelledClip", "LabelledSet"],
+    "simulate": ["Edits", "Simulation", "simulated"],
+}
 
 
 def __getattr__(name: str) -> Any:
     """Names load on first use, so that importing the package costs nothing."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.labelled"), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,4 @@
-"""The simulator's plain and harsh detectors, drawn at random: their levels, their noise and their faults.
-
-NumPy, because the draws branch freely and XLA samples Beta and Student noise slowly on a CPU.
-"""
+"""The simulator's plain and harsh detectors, drawn at random: their levels, their noise and their faults."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar

@@ -5,19 +5,17 @@ import re
 import sqlite3
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from lava_jax.data.batch import Batch, sha256
-from lava_jax.data.settings import SPLITS, named_splits
-from lava_jax.data.splits import Entry, split_sources
+from lava_jax.data.sets import LabelledClip, LabelledSet
+from lava_jax.data.settings import SPLITS
+from lava_jax.data.splits import Entry
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import as_path
 from lava_jax.report.segments import runs
@@ -42,85 +40,6 @@ _SHARES = {"train": 0.4, "validation": 0.2, "test": 0.4}
 _CLEARLY = 0.2  # a gap in mean score that no chance explains
 
 Spans = list[tuple[float, float, str]]  # start, end, and the forged track or "both" or ""
-
-
-class LabelledClip(NamedTuple):
-    """One clip of a `LabelledSet`. `spans` are its forged seconds, counted from its first frame."""
-
-    name: str
-    group: str
-    spans: Float[np.ndarray, "spans 2"]
-    scores: Batch
-
-    def batch(self, timing: str = "used") -> Batch:
-        """Its scores and labels, unpadded. They have no time codes, so all timings are the same."""
-        return self.scores
-
-
-@dataclass(frozen=True)
-class _StoredClips(Sequence[LabelledClip]):
-    database: sqlite3.Connection
-    entries: Sequence[Entry]
-
-    def __len__(self) -> int:
-        return len(self.entries)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return replace(self, entries=self.entries[index])
-        name = ascii(self.entries[index].name)
-        (clip,) = self.database.execute("select clip from clips where name = ?", [name]).fetchone()
-        return pickle.loads(clip)
-
-
-@dataclass(frozen=True, eq=False)
-class LabelledSet:
-    """Clips with scores and labels, in splits that share no group. `labelled_set` makes one.
-
-    Attributes:
-        known: Which of "tracks" (a label per track) and "offset" (the true one) every clip gave.
-    """
-
-    name: str
-    known: frozenset[str]
-    _clips: _StoredClips = field(repr=False)
-    _contents: int = field(repr=False)
-    shares: Mapping[str, float] = field(default_factory=_SHARES.copy)
-    seed: int = 0
-
-    @cached_property
-    def _splits(self) -> dict[str, list[Entry]]:
-        return split_sources(self._clips.entries, self.shares, seed=self.seed)[0]
-
-    @property
-    def digest(self) -> str:
-        """Changes with any score, label or split."""
-        members = [[entry.name for entry in self._splits.get(split, ())] for split in SPLITS]
-        return sha256(ascii((self._contents, members)).encode()).hex()[:16]
-
-    @property
-    def left_out(self) -> dict[str, int]:
-        """Nothing: a clip that cannot be used is an error."""
-        return {}
-
-    def dealt(self, shares: Mapping[str, float], seed: int = 0) -> Self:
-        """The same clips in splits of these shares, unless they name their own splits."""
-        if self._clips.entries[0].split:
-            return self
-        return replace(self, shares={split: share for split, share in shares.items() if share > 0}, seed=seed)
-
-    def count(self, split: str = "all") -> int:
-        return sum(len(self._splits.get(name, ())) for name in named_splits(split))
-
-    def __len__(self) -> int:
-        return len(self._clips)
-
-    def records(self, split: str = "test") -> Sequence[LabelledClip]:
-        """The clips of "train", "validation", "test" or "all", each read when it is asked for."""
-        if not self.count(split):
-            raise LavaError(f"{self.name} has no clip for the {split} split; give more clips or groups")
-        entries = [entry for name in named_splits(split) for entry in self._splits.get(name, ())]
-        return replace(self._clips, entries=entries)
 
 
 def labelled_set(
@@ -175,7 +94,8 @@ def labelled_set(
             entries[key] = entry = Entry(key, None, clip.group, split=_split(scored))
             if homes.setdefault(entry.group, entry.split) != entry.split:
                 raise ValueError(f"its group {quoted(entry.group)} is also in the split {homes[entry.group]}")
-            database.execute("insert into clips values (?, ?)", [ascii(key), pickle.dumps(clip)])
+            stored = clip._replace(spans=_joined(clip.spans, scored.fps))
+            database.execute("insert into clips values (?, ?)", [ascii(key), pickle.dumps(stored)])
         unmatched.discard(_stem(key))
         known &= gave
         contents ^= _hash(clip)
@@ -189,7 +109,15 @@ def labelled_set(
             raise LavaError(f"{message}; its own are named like {quoted(next(iter(entries)))}")
         warnings.warn(message, LavaWarning, 2)
     _check_direction(name, sums, options)
-    return LabelledSet(name, frozenset(known), _StoredClips(database, list(entries.values())), contents)
+
+    def read(key: str) -> LabelledClip:
+        (stored,) = database.execute("select clip from clips where name = ?", [ascii(key)]).fetchone()
+        return pickle.loads(stored)
+
+    clips = LabelledSet(name, {}, read, contents, frozenset(known), undealt=[*entries.values()]).dealt(
+        _SHARES
+    )
+    return clips if None in homes.values() else replace(clips, undealt=())
 
 
 def _stem(name: str) -> str:
@@ -255,6 +183,17 @@ def _labelled(clip: ScoredClip, spans: Spans | None) -> tuple[LabelledClip, set[
     visual, audio = tracks if len(tracks) == 2 else (label, label)
     batch = Batch(clip.evidence(), label, visual, audio, path[0, ...], path)
     return LabelledClip(clip.name, clip.columns.get("group") or clip.name, seconds - edges[0], batch), gave
+
+
+def _joined(spans: np.ndarray, fps: float) -> np.ndarray:
+    """Rows that overlap, or leave less than half a frame between them, label one forgery."""
+    joined: list[list[float]] = []
+    for start, end in sorted(spans.tolist()):
+        if joined and (start - joined[-1][1]) * fps < 0.5:
+            joined[-1][1] = max(joined[-1][1], end)
+        else:
+            joined.append([start, end])
+    return np.reshape(joined, (-1, 2))
 
 
 def _hash(clip: LabelledClip) -> int:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from lava_jax.data.settings import TIMINGS
 from lava_jax.errors import LavaError
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.load import load_fusion
-from lava_jax.report.build import build_report
+from lava_jax.report.build import VERDICTS, build_report
 from lava_jax.report.model import Report
 from lava_jax.report.segments import runs
 from lava_jax.scores.evidence import Channel, Evidence
@@ -51,7 +51,7 @@ _default_fusion = cache(load_fusion)
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """NumPy arrays without padding.
+    """An extracted clip, which serves as a `LabelledClip`. Its arrays are NumPy's, without padding.
 
     Attributes:
         group: Its speaker or source video: clips of one group are not independent.
@@ -88,17 +88,14 @@ class Record:
         evidence = self.batch("used").evidence
         return build_report(self.name, (fusion or _default_fusion())(evidence), self.facts, evidence)
 
-    @cached_property
-    def _default_report(self) -> Report:
-        return self.report()
-
     @property
     def verdict(self) -> str:
-        return self._default_report.verdict
+        return self.report().verdict
 
-    @property
-    def segments(self) -> int:
-        return len(self._default_report.segments)
+    def extras(self, verdict: bool = False) -> dict[str, Any]:
+        """What was measured besides the scores. The verdict, an index into `VERDICTS`, costs a report."""
+        extras: dict[str, Any] = {**self.passive, **self.pixels, **self.fidelity}
+        return extras | {"verdict": VERDICTS.index(self.verdict)} if verdict else extras
 
     def to_fields(self) -> dict[str, Any]:
         batches = [self.batches[timing] for timing in TIMINGS]

@@ -1,25 +1,28 @@
 """The simulator of scores: random edits and offsets, seen through detectors. It needs no media or mark."""
 
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field
-from functools import partial
+from functools import cache, partial
+from itertools import accumulate
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit
-from jaxtyping import Array, Int
+from jaxtyping import Array
+from scipy.special import expit, logit
 
 from lava_jax.data.batch import Batch, stack
 from lava_jax.data.detectors import NOISES, UNSEEN, scores
+from lava_jax.data.sets import LabelledClip, LabelledSet
+from lava_jax.data.splits import stable_hash
+from lava_jax.report.segments import runs
 from lava_jax.scores.evidence import Channel, Evidence
 
 Range = tuple[float, float]
-Draw = Callable[..., Any]
-"""draw(low, high[, shape]) gives uniform numbers, of NumPy or of JAX."""
 
 FRAME_RATES = (25, 25, 25, 25, 30, 30, 29.97, 24, 23.976, 10, 12.5, 15, 20, 48, 50, 60)
+_MOST_KEPT = 1 << 20  # frames of a split, up to which a clip that was drawn stays in memory
 _SHARES = ("length", "area", "visual_lost", "audio_lost", "strays")
 
 
@@ -122,122 +125,115 @@ VARIED = Simulation(
 MINUTE = Simulation(frames=1500, detectors="harsh", edit_seconds=(0.3, 1.5), every=(1.5, 5.0))
 
 
-def simulate(key: Array, simulation: Simulation, clips: int | Int[Array, "clips"] | None = None) -> Batch:
-    """Draw so many clips, or those with the given numbers. A clip depends on the key and its number alone.
+def simulated(simulation: Simulation, seed: int = 0) -> LabelledSet:
+    """`simulation.clips` clips to test on, and as many to train on. Each is drawn when it is read."""
+    count, root = simulation.clips, jax.random.key(seed)
+    seeds = [jax.random.key_data(jax.random.fold_in(root, test)).tolist() for test in (True, False)]
 
-    `evidence.offset` is NaN: the fusion has to find the offset, and `Batch.offset` holds the truth.
-    """
-    clips = simulation.clips if clips is None else clips
-    numbers = np.arange(clips) if isinstance(clips, int) else clips
-    if simulation.detectors == "paper":
-        return _paper_clips(key, simulation, numbers)
-    seeds = ([*np.asarray(jax.random.key_data(key)), number] for number in np.asarray(numbers))
-    return stack([draw_clip(np.random.default_rng(seed), simulation) for seed in seeds], simulation.frames)
+    def read(key: int) -> LabelledClip:
+        split, number = divmod(key, count)
+        clip = draw_clip(np.random.default_rng([*seeds[split], number]), simulation)
+        return LabelledClip(str(key), str(key), runs(np.asarray(clip.label)) / float(clip.evidence.fps), clip)
+
+    splits = {"test": range(count), "train": range(count, 2 * count)}
+    kept = cache(read) if count * simulation.frames <= _MOST_KEPT else read
+    return LabelledSet("the simulator", splits, kept, stable_hash(simulation, seed), frames=simulation.frames)
+
+
+def simulate(key: Array, simulation: Simulation, clips: int | Iterable[int] | None = None) -> Batch:
+    """Draw so many clips, or those with the given numbers. A clip depends on the key and its number alone."""
+    numbers = clips if isinstance(clips, Iterable) else range(clips or simulation.clips)
+    seed = jax.random.key_data(key).tolist()
+    drawn = [draw_clip(np.random.default_rng([*seed, number]), simulation) for number in numbers]
+    return stack(drawn, simulation.frames)
 
 
 def draw_clip(rng: np.random.Generator, simulation: Simulation) -> Batch:
-    """One clip under plain or harsh detectors."""
-    truth, covers, heard = _scene(np, rng.uniform, simulation)
+    """One clip. `evidence.offset` is NaN: the fusion has to find the offset, which `Batch.offset` holds."""
+    truth, covers, heard = _scene(rng, simulation)
     lost, length = rng.random(2) < (simulation.visual_lost, simulation.audio_lost), truth.evidence.where.sum()
     detect = partial(scores, harsh=simulation.detectors == "harsh", log_ratios=simulation.log_ratios)
     tracks = np.full((2, 2, simulation.frames), np.nan)
-    for track, cover in enumerate(covers):
-        tracks[track, :, :length] = detect(rng, cover[:length], simulation.noises, lost=lost[track])
-    return _observed(truth, tracks[0], np.where(heard, tracks[1], np.nan), lost)
+    for track, cover in enumerate(covers[:, :length]):
+        if simulation.detectors == "paper":
+            area = rng.uniform(*simulation.area) if track == 0 else 1.0
+            tracks[track, :, :length] = _paper_scores(rng, simulation, cover, area, lost[track])
+        else:
+            tracks[track, :, :length] = detect(rng, cover, simulation.noises, lost=lost[track])
+    tracks[1, :, ~heard] = np.nan
+    evidence = truth.evidence._replace(visual=Channel(*tracks[0]), audio=Channel(*tracks[1]))
+    return truth._replace(evidence=evidence, lost=lost)  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnames="simulation")
-def _paper_clips(key: Array, simulation: Simulation, numbers: Array) -> Batch:
-    return jax.vmap(lambda number: _paper_clip(jax.random.fold_in(key, number), simulation))(numbers)
+def _paper_scores(rng: np.random.Generator, model: Simulation, cover: Any, area: float, lost: bool) -> Any:
+    """Scores and log ratios by the paper's distortion model: two levels, and Gaussian noise on the logit."""
+    marked, unmarked, spread = (rng.uniform(*each) for each in (model.marked, model.unmarked, model.noise))
+    low, high = logit(marked), logit(marked + area * (unmarked - marked))
+    level = logit(unmarked) if lost else np.where(cover > 0.5, high, low)
+    value = level + rng.normal(0, spread, len(cover))
+    slope = (high - low) / spread**2 if model.log_ratios and not lost else np.nan
+    return expit(value), slope * (value - (high + low) / 2)
 
 
-def _paper_clip(key: Array, simulation: Simulation) -> Batch:
-    """In JAX, so that a million clips are drawn on the devices that judge them."""
-    settings_key, noise_key = jax.random.split(key)
-    scalars, keys = iter(jax.random.uniform(settings_key, (20,))), iter(jax.random.split(key, 10)[2:])
-
-    def draw(low: Any = 0.0, high: Any = 1.0, shape: Any = None) -> Array:
-        return low + (high - low) * (jax.random.uniform(next(keys), shape) if shape else next(scalars))
-
-    def detector(cover: Array, area: Any, lost: float, heard: Array, noise: Array) -> tuple[Array, Array]:
-        marked, unmarked = draw(*simulation.marked), draw(*simulation.unmarked)
-        spread, is_lost = draw(*simulation.noise), draw() < lost
-        low, high = logit(marked), logit(marked + area * (unmarked - marked))
-        value = jnp.where(is_lost, logit(unmarked), jnp.where(cover > 0.5, high, low)) + spread * noise
-        log_ratio = (high - low) * (value - (high + low) / 2) / spread**2
-        log_ratio = jnp.where(~is_lost & simulation.log_ratios, log_ratio, jnp.nan)
-        return jnp.where(heard, jnp.stack([jax.nn.sigmoid(value), log_ratio]), jnp.nan), is_lost
-
-    truth, (seen, played), heard = _scene(jnp, draw, simulation)
-    noise, where = jax.random.normal(noise_key, (2, simulation.frames)), truth.evidence.where
-    picture, picture_lost = detector(seen, draw(*simulation.area), simulation.visual_lost, where, noise[0])
-    sound, sound_lost = detector(played, 1.0, simulation.audio_lost, heard, noise[1])
-    return _observed(truth, picture, sound, jnp.stack([picture_lost, sound_lost]))
-
-
-def _observed(truth: Batch, picture: Any, sound: Any, lost: Any) -> Batch:
-    evidence = truth.evidence._replace(visual=Channel(*picture), audio=Channel(*sound))
-    return truth._replace(evidence=evidence, lost=lost)
-
-
-def _scene(xp: Any, draw: Draw, simulation: Simulation) -> tuple[Batch, Any, Any]:
+def _scene(rng: np.random.Generator, simulation: Simulation) -> tuple[Batch, Any, Any]:
     """A clip without scores; the forged share of each track's frames, as they play; and where sound plays.
 
-    Times are in frames. `xp` is NumPy or `jax.numpy`.
+    Times are in frames.
     """
-    irregular, frame = simulation.irregular, xp.arange(simulation.frames, dtype=float)
+    draw, irregular, frame = rng.uniform, simulation.irregular, np.arange(float(simulation.frames))
     fps = FRAME_RATES[int(draw(0, len(FRAME_RATES)))] if irregular else simulation.fps
     share = draw(*simulation.length)
     if irregular:
         share = min(1.6 * share, simulation.length[1])
-    length, shares = xp.round(share * simulation.frames).clip(1), np.cumsum(astuple(simulation.edits))
-    both, visual, audio, apart, _ = xp.arange(5) == (draw(0, shares[-1]) >= shares[:-1]).sum()
-    first = xp.asarray([[draw(), draw()], [draw(), draw()]])
-    on_grid = xp.asarray if irregular and draw() < 0.5 else xp.round
+    length, shares = max(round(share * simulation.frames), 1), vars(simulation.edits)
+    kind = list(shares)[bisect(list(accumulate(shares.values())), draw(0, sum(shares.values())))]
+    first = rng.random((2, 2))
+    on_grid: Any = np.asarray if irregular and draw() < 0.5 else np.rint
     lag, stretch = draw(*simulation.offset) * fps, draw(*simulation.stretch)
     if irregular and np.ptp(simulation.offset):  # some clips are in sync, and all keep a part to compare
         lag *= min(0.6 * length / fps / np.abs(simulation.offset).max(), 1) * (draw() > 0.2)
-    lag, drift, bend = on_grid(lag), draw(*simulation.drift, (1,)) * fps, draw(-1, 1, (1,))
-    jumps = on_grid(draw(*simulation.jump, (simulation.jumps,)) * fps)
-    when = draw(0, length, (simulation.jumps,))
+    lag, drift, bend = on_grid(lag), draw(*simulation.drift) * fps, draw(-1, 1)
+    sizes = [on_grid(draw(*simulation.jump) * fps) for _ in range(simulation.jumps)]
+    jumps = [(draw(0, length), size) for size in sizes]
 
     def late(time: Any) -> Any:
-        wave = bend * xp.sin(2 * np.pi * time / length) / (2 * np.pi) if any(simulation.drift) else 0
-        jumped = (jumps * (time[..., None] > when)).sum(-1)
+        wave = bend * np.sin(2 * np.pi * time / length) / (2 * np.pi) if drift else 0
+        jumped = sum(size * (time > when) for when, size in jumps)
         return lag + (stretch - 1) * time + drift * (time / length + wave) + jumped
 
-    edges, further = _edits(xp, draw, simulation, first, fps, length, lag)
-    edges = on_grid(xp.where(apart, edges, edges[:, :1]))
+    edges, further = _edits(rng, simulation, first, fps, length, lag)
+    edges = on_grid(edges if kind == "apart" else edges[:, [0, 0]])
     if irregular and draw() < 0.3:  # a forger's two cuts need not fall together
         edges = on_grid(edges + draw(-0.55, 0.55, edges.shape))
-    stray = both & (abs(draw(0, 1, further.shape) - np.array([[0], [1]])) < simulation.strays / 2)
+    stray = (kind == "both") & (abs(rng.random(len(further)) - [[0], [1]]) < simulation.strays / 2)
     kept = ~further | ((edges[0] >= 0) & (edges[1] <= length) & ~stray)
-    kept &= (both | apart | xp.stack([visual, audio]))[:, None]
+    kept &= [[kind in ("both", "apart", track)] for track in ("visual", "audio")]
 
-    def cover(edges: Any, kept: Any) -> Any:
-        overlap = xp.minimum(edges[1, :, None], frame + 1) - xp.maximum(edges[0, :, None], frame)
-        return (overlap.clip(0) * kept[:, None]).max(0) * (frame < length)
-
-    seen, said = cover(edges[:, 0], kept[0]), cover(edges[:, 1], kept[1])
-    played = cover(edges[:, 1] + late(edges[:, 1]), kept[1])
-    left = (frame + 0.5 < lag) | (frame + 0.5 >= length + late(length[None]))
+    # Three rows: the picture, the sound as it was marked, and the sound as it plays.
+    start, end = np.concatenate([edges, edges[:, 1:] + late(edges[:, 1:])], axis=1)[..., None]
+    overlap = np.maximum(np.minimum(end, frame + 1) - np.maximum(start, frame), 0)
+    seen, said, played = (overlap * kept[[0, 1, 1], :, None]).max(1) * (frame < length)
+    left = (frame + 0.5 < lag) | (frame + 0.5 >= length + late(length))
     if irregular and (filling := draw()) < 0.6:
-        unmarked = filling < 0.15 and both and abs(lag) >= 4  # as is the silence that a delay brings
-        played, left = xp.maximum(played, left * unmarked), left & False
-    blank = Evidence._make([None, None, frame < length, xp.float32(fps), xp.float32(np.nan)])
-    labels = xp.maximum(seen, said) >= 0.5, seen >= 0.5, said >= 0.5
-    return Batch(blank, *labels, lag / fps, late(frame + 0.5) / fps), (seen, played), blank.where & ~left
+        unmarked = filling < 0.15 and kind == "both" and abs(lag) >= 4  # as is a delay's silence
+        played, left = np.maximum(played, left * unmarked), left & False
+    blank = Evidence._make([None, None, frame < length, np.float32(fps), np.float32(np.nan)])
+    labels = np.maximum(seen, said) >= 0.5, seen >= 0.5, said >= 0.5
+    truth = Batch(blank, *labels, lag / fps, late(frame + 0.5) / fps)
+    return truth, np.array([seen, played]), blank.where & ~left
 
 
-def _edits(xp: Any, draw: Draw, simulation: Simulation, first: Any, fps: float, length: Any, lag: Any) -> Any:
+def _edits(
+    rng: np.random.Generator, simulation: Simulation, first: Any, fps: float, length: int, lag: Any
+) -> Any:
     """Starts and ends (2, tracks, edits), unrelated between the tracks; and which edits are further ones.
 
     `first` draws the size and the place of each track's first edit. The others follow on both sides.
     """
-    (shortest, longest), pause = simulation.edit_seconds, np.mean(simulation.every) * fps
+    draw, (shortest, longest), pause = rng.uniform, simulation.edit_seconds, sum(simulation.every) / 2 * fps
     side = int(2 * simulation.frames / (pause + shortest * fps)) + 2 if pause else 0
     further, (low, high), places = np.arange(-side, side + 1) != 0, (0, length), first[:, 1]
-    sizes = xp.where(further, draw(0, 1, (2, len(further))), first[:, :1]) ** (1 + simulation.irregular)
+    sizes = np.where(further, rng.random((2, len(further))), first[:, :1]) ** (1 + simulation.irregular)
     sizes = (shortest + (longest - shortest) * sizes) * fps
     if simulation.irregular:
         if draw() < 0.9 and length > abs(lag) + 8:  # most edits lie where both tracks survive the offset
@@ -246,10 +242,12 @@ def _edits(xp: Any, draw: Draw, simulation: Simulation, first: Any, fps: float, 
         sizes[:, side] = np.where(draw(0, 1, 2) < 0.25, long, sizes[:, side])
         if (near := sizes[0, side] + np.sign(draw(-1, 1)) * draw(3, 10)) > 3.5 and draw() < 0.5:
             sizes[1, side] = near
-        sizes, places = sizes.clip(3.5, 0.88 * (high - low)), (1.14 * places - 0.07).clip(0, 1)
-    sizes = sizes if simulation.irregular else xp.round(sizes).clip(1, length)
-    strides, room = sizes + draw(*simulation.every, sizes.shape) * fps, high - low - sizes[:, side]
-    start = low + (places * room if simulation.irregular else xp.floor(places * (room + 1)))
+        sizes = sizes.clip(3.5, 0.88 * (high - low))
+        start = low + (1.14 * places - 0.07).clip(0, 1) * (high - low - sizes[:, side])
+    else:
+        sizes = np.rint(sizes).clip(1, length)
+        start = np.floor(places * (length - sizes[:, side] + 1))
+    strides = sizes + draw(*simulation.every, sizes.shape) * fps
     starts = strides.cumsum(-1) - strides
     starts += (start - starts[:, side])[:, None]
-    return xp.stack([starts, starts + sizes]), further
+    return np.array([starts, starts + sizes]), further

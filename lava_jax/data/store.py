@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self
@@ -17,7 +18,9 @@ from tensorflow_datasets.core.utils import gcs_utils
 from lava_jax.channels.routes import Route
 from lava_jax.data.batch import Batch, stack
 from lava_jax.data.record import FIELDS, FORMAT, Record
+from lava_jax.data.sets import LabelledSet
 from lava_jax.data.settings import named_splits
+from lava_jax.data.splits import stable_hash
 from lava_jax.errors import LavaError
 from lava_jax.files import copy_file, failing_as, is_remote, local_copy, written_whole
 from lava_jax.forgery.edits import parse_edit
@@ -73,32 +76,32 @@ class Store:
     def count(self, split: str = "all") -> int:
         return sum(self.sizes.get(name, 0) for name in named_splits(split))
 
+    def labelled(self, *conditions: str) -> LabelledSet:
+        """The clips under one condition, or under several pooled. Each is a `Record`."""
+        folders = []
+        for condition in conditions:
+            if (folder := self.folders.get(Treatment.parse(condition))) is None:
+                raise LavaError(f"the condition {condition!r} was not extracted")
+            if folder not in self._opened:
+                self._opened[folder] = self._open(folder)
+            folders.append(folder)
+
+        def read(key: tuple[int, str, int]) -> Record:
+            part, split, number = key
+            return Record.from_fields(self._opened[folders[part]][split][number])
+
+        parts = range(len(folders))
+        splits = {split: list(product(parts, [split], range(size))) for split, size in self.sizes.items()}
+        contents = stable_hash([folder.parts[-3:] for folder in folders])
+        return LabelledSet(", ".join(conditions), splits, read, contents, left_out=self.left_out)
+
     def records(self, condition: str, split: str = "test") -> Sequence[Record]:
         """A `grain.MapDataset`, which reads a record when asked for it, and can slice, shuffle and map."""
-        if (folder := self.folders.get(Treatment.parse(condition))) is None:
-            raise LavaError(f"the condition {condition!r} was not extracted")
-        if not self.count(split):
-            raise LavaError(
-                f"the {split} split is empty: {self.count()} clips were read, and splits share no speaker "
-                "or source video; give more clips, or change the shares data.train and data.validation"
-            )
-        if folder not in self._opened:
-            self._opened[folder] = self._open(folder)
-        opened = self._opened[folder]
-        parts = [grain.MapDataset.source(opened[name]) for name in named_splits(split) if self.count(name)]
-        return grain.MapDataset.concatenate(parts).map(Record.from_fields)
-
-    def batches(
-        self, condition: str, split: str = "test", timing: str = "used", size: int = 256
-    ) -> Iterator[Batch]:
-        """Batches of `size` clips, the last one smaller, each padded to `padded_length`."""
-        records: Any = self.records(condition, split)
-        batches = records.map(lambda record: record.batch(timing)).batch(size, batch_fn=stack)
-        return iter(batches.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2)))
+        return grain.MapDataset.source(self.labelled(condition).records(split))
 
     def load(self, condition: str, split: str = "test", timing: str = "used") -> Batch:
-        """The whole split as one batch."""
-        return next(self.batches(condition, split, timing, max(1, self.count(split))))
+        """The whole split as one padded batch."""
+        return stack([record.batch(timing) for record in self.labelled(condition).records(split)])
 
     def _open(self, folder: Path) -> dict[str, Sequence[dict[str, Any]]]:
         """Random access to each split that has clips. A remote dataset is read from a local copy."""

@@ -47,6 +47,7 @@ def judgement_of(fusion: Fusion, evidence: Evidence) -> Judgement:
     finding, fused = fusion.explain(evidence) if isinstance(fusion, PaperFusion) else (fusion(evidence), None)
     lost = jnp.stack([finding.visual_lost, finding.audio_lost]) > 0.5
     verdict = verdict_index(~lost.all(0), (finding.known & (finding.probability > 0.5)).any(-1), lost.any(0))
+    finding = finding._replace(probability=jnp.where(finding.known & evidence.where, finding.probability, 0))
     rank = finding.probability if fused is None else fused.score
     return Judgement(finding, rank, verdict, jnp.full((*verdict.shape, 3), jnp.nan, rank.dtype))
 

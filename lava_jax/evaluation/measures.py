@@ -52,29 +52,27 @@ class Pooled(NamedTuple):
     function: Callable[..., Any]
 
 
-def _judged(judgement: Judgement, clip: Clips) -> Array:
-    return judgement.finding.known & clip.batch.evidence.where
+def _rank(judgement: Judgement) -> Array:
+    """A frame that the method could not judge ranks last. Leaving it out would reward dropping hard ones."""
+    return jnp.where(judgement.finding.known, judgement.rank, 0)
 
 
 def _frames(judgement: Judgement, clip: Clips) -> Ranked:
-    judged, label = _judged(judgement, clip), clip.batch.label
-    return Ranked(judgement.rank, judged & label, judged & ~label)
+    return Ranked(_rank(judgement), clip.scored & clip.batch.label, clip.scored & ~clip.batch.label)
 
 
 def _whole_clip(judgement: Judgement, clip: Clips) -> Ranked:
-    highest = jnp.where(_judged(judgement, clip), judgement.rank, 0).max(keepdims=True)
+    highest = jnp.where(clip.batch.evidence.where, _rank(judgement), 0).max(keepdims=True)
     forged = clip.batch.label.any(keepdims=True)
     return Ranked(highest, forged, ~forged)
 
 
 def _decisions(judgement: Judgement, clip: Clips) -> Confusion:
-    # A frame that the method could not judge is not flagged: a forgery there counts as missed.
     return metrics.confusion(judgement.finding.probability, clip.batch.label, where=clip.batch.evidence.where)
 
 
 def _reliability(judgement: Judgement, clip: Clips) -> Reliability:
-    judged = _judged(judgement, clip)
-    return metrics.reliability(judgement.finding.probability, clip.batch.label, where=judged)
+    return metrics.reliability(judgement.finding.probability, clip.batch.label, where=clip.scored)
 
 
 def _pixels(judgement: Judgement, clip: Clips) -> Confusion:
@@ -84,8 +82,8 @@ def _pixels(judgement: Judgement, clip: Clips) -> Confusion:
 def _segments(judgement: Judgement, clip: Clips) -> tuple[Segments, Segments]:
     """Found and true, in seconds, as the datasets' own scripts compare them."""
     fps = clip.batch.evidence.fps
-    found = metrics.segments_of(judgement.finding.probability, where=_judged(judgement, clip), fps=fps)
-    return found, clip.truth or metrics.segments_of(clip.batch.label, fps=fps)
+    found = metrics.segments_of(judgement.finding.probability, where=clip.batch.evidence.where, fps=fps)
+    return found, clip.truth
 
 
 def _segment_hits(overlap: float, judgement: Judgement, clip: Clips) -> tuple[Ranked, Array]:
@@ -140,7 +138,7 @@ def _has_verdict(verdict: int, judgement: Judgement, clip: Clips) -> Array:
 
 
 def _log_losses(judgement: Judgement, clip: Clips) -> Array:
-    return log_losses(judgement.finding.probability, clip.batch.label, _judged(judgement, clip))
+    return log_losses(judgement.finding.probability, clip.batch.label, clip.scored)
 
 
 def _known(judgement: Judgement, clip: Clips) -> Array:

@@ -20,16 +20,18 @@ import numpy as np
 from lava_jax import __version__
 from lava_jax.config import Overrides, dump_config, find_config, load_config
 from lava_jax.data.batch import sha256
-from lava_jax.data.labelled import LabelledSet, labelled_set
+from lava_jax.data.labelled import labelled_set
+from lava_jax.data.sets import LabelledSet
 from lava_jax.data.settings import Extraction
-from lava_jax.data.submission import write_submission
+from lava_jax.data.simulate import simulated
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation import plots, tables
-from lava_jax.evaluation.clips import Named, Simulated, Stored
+from lava_jax.evaluation.clips import Named, batches
 from lava_jax.evaluation.measures import NEEDS_TRUTH, Metric, Pooled, find_metric
 from lava_jax.evaluation.mesh import everywhere, gather, shared_folder
 from lava_jax.evaluation.methods import Method, built_in_methods, find_method, own_method, recorded_verdict
 from lava_jax.evaluation.settings import OWN, Evaluation, HoldOut
+from lava_jax.evaluation.submission import write_submission
 from lava_jax.evaluation.tables import Results, Row
 from lava_jax.evaluation.totals import Cell, measure
 from lava_jax.files import PathLike, as_path, local_path, make_folder, write_text
@@ -154,26 +156,25 @@ class Harness:
 
     def _measure(self, name: str, row: str, stores: dict[Extraction, "Store"], folder: Path) -> Cell:
         config, condition, method = self.config, self.config.condition(name), self.methods[row]
-        source: Simulated | Stored
         if condition.simulate:
-            source = Simulated(condition.simulate, config.seed)
+            clips = simulated(condition.simulate, config.seed)
+        elif self.scores is not None and condition.origin == "own":
+            clips = self.scores
         else:
-            store = self.scores if condition.origin == "own" else stores[self._extraction(row)]
-            source = Stored.of(store, condition.clips)
-            verdicts = method.amend is recorded_verdict
-            source = source._replace(timing=method.timing, log_ratios=condition.log_ratios, verdicts=verdicts)
-        batches = partial(source.batches, config.batch)
-        if method.fit and isinstance(source, Stored) and not source.rest:
+            clips = stores[self._extraction(row)].labelled(*condition.clips)
+        how: dict[str, Any] = {"timing": method.timing, "log_ratios": condition.log_ratios}
+        read = partial(batches, clips, config.batch, **how, verdicts=method.amend is recorded_verdict)
+        if method.fit and not clips.count("fit"):
             self._warn(f"No clip is outside the test split, so {row} keeps the paper's settings")
             method = method._replace(fit=None)
         elif method.fit:
-            method = method.fitted(clips for _, clips in batches(test=False, most=config.fit_clips))
+            method = method.fitted(each for _, each in read(split="fit", most=config.fit_clips))
         for table in config.tables.values():
             if table.submission and name in table.conditions and row in table.methods:
                 stem = re.sub(r"\W", "_", f"{name}_{row}")
-                _submit(folder / "submissions", stem, table.submission, method, batches())
+                _submit(folder / "submissions", stem, table.submission, method, read())
         metrics = {each: self.metrics[each] for each in self.plan[name, row]}
-        return measure(method, batches(), source.size(), metrics, config)
+        return measure(method, read(), clips.count("test"), metrics, config)
 
     def _warn(self, message: str) -> None:
         if f"{message}." not in self.notes:

@@ -20,8 +20,9 @@ from lava_jax.evaluation.mesh import gather
 from lava_jax.evaluation.methods import Method
 from lava_jax.evaluation.settings import Evaluation
 from lava_jax.metrics import Histogram, merge
-from lava_jax.metrics.frames import BINS, score_bin
+from lava_jax.metrics.frames import score_bin
 
+BINS = 4096
 _RESAMPLES_AT_ONCE = 25
 
 
@@ -86,7 +87,7 @@ def measure(
             # Binned sums are added up at once, in 64 bits.
             parts[tally] = [*earlier, part] if exact else [merge(*earlier, jax.tree.map(np.float64, part))]
         if len(summed) < len(metrics):
-            whole = gather((judgement.finding.probability, batch.batch.label, judgement.finding.known))
+            whole = gather((judgement.finding.probability, batch.batch.label, batch.scored))
             kept += zip(*(each[: len(names)] for each in whole), strict=True)
     by_group = {tally: _by_group(own, groups, used) for tally, own in parts.items()}
     figures = {n: figure(m, by_group[m.tally], config.resamples, config.seed) for n, m in summed.items()}
@@ -115,7 +116,9 @@ def group_sums(tally: Tally, judgement: Judgement, clips: Clips, *, exact: bool)
         items = Ranked(node.score, node.forged & real[:, None], node.honest & real[:, None])
         if exact:
             return items
-        place = (items.honest * GROUPS + clips.group[:, None]) * BINS + score_bin(jnp.nan_to_num(items.score))
+        place = (items.honest * GROUPS + clips.group[:, None]) * BINS + score_bin(
+            jnp.nan_to_num(items.score), BINS
+        )
         counts = jnp.zeros(2 * GROUPS * BINS, int).at[place].add(items.forged | items.honest)
         return Histogram(*counts.reshape(2, GROUPS, BINS))
 

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import jax
 
 from lava_jax.config import Overrides, dump_config, load_config
-from lava_jax.data.labelled import LabelledSet
+from lava_jax.data.sets import LabelledSet
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.evaluation.clips import Stored
 from lava_jax.evaluation.mesh import Cluster, everywhere
 from lava_jax.evaluation.run import TRAINED_ON, Harness, OwnMetrics, checksum, extracted, held_out, run_folder
 from lava_jax.evaluation.settings import OWN, TRAINED
@@ -84,7 +83,7 @@ def train(
         raise LavaError(f"{config_path} trains on your own clips; give them with --scores PATH")
     config.cluster.join()
     own = held_out(scores, config.split)
-    if own is not None and not Stored.of(own).rest:
+    if own is not None and not own.count("fit"):
         raise LavaError("every clip is in the test split, so none is left to train on")
     notes = [f"media: {Path(media).resolve().name!a}"] if media else []
     notes += [f"scores: {own.digest}"] if own is not None else []
@@ -143,19 +142,19 @@ def _train_comparison(config: Training, folder: Path, media: PathLike | None) ->
 
 def _real_clips(
     config: Training, folder: Path, media: PathLike | None, own: LabelledSet | None
-) -> Stored | None:
+) -> LabelledSet | None:
     if own is not None:
         if jax.process_index() == 0:
-            met = ((clip.name, checksum(clip)) for part in Stored.of(own).rest for clip in part)
+            met = ((clip.name, checksum(clip)) for clip in own.records("fit"))
             write_text(folder / TRAINED_ON, as_csv(("clip", "checksum"), met))
-        return Stored.of(own)
+        return own
     if media is None and not config.extracted.generated:
         return None
     if (store := extracted(config.data, config.extracted.conditions, folder, media)) is None:
         raise LavaError("other shards of the extraction are unfinished; run this again when they are done")
     if config.extracted.share and store.count() == store.count("test"):
         raise LavaError("no clip is left to train on; give more clips, or raise data.train")
-    return Stored.of(store, config.extracted.conditions)
+    return store.labelled(*config.extracted.conditions)
 
 
 def _claim(folder: Path, config: Training, notes: list[str]) -> Training:

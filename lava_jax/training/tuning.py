@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from lava_jax.data.batch import Batch
-from lava_jax.evaluation.clips import Simulated, Stored
+from lava_jax.data.sets import LabelledSet
+from lava_jax.data.simulate import simulated
+from lava_jax.evaluation.clips import batches
 from lava_jax.evaluation.fitting import Loss, LossGrid, aligned, losses_at, paper_loss, search_grid
 from lava_jax.evaluation.judges import told
 from lava_jax.evaluation.plots import save
@@ -22,26 +24,26 @@ from lava_jax.training.settings import Training
 
 
 def tune(
-    config: Training, real: Stored | None, loss: Loss, folder: Path
+    config: Training, real: LabelledSet | None, loss: Loss, folder: Path
 ) -> tuple[dict[str, Params], list[tuple[str, str, float]]]:
     """Each start, its end, the best end ("tuned") and the grid's best, and those as figures.
 
     The sound is moved back by its true offset, as by the paper's oracle, where that is known.
     """
-    source = real or Simulated(config.tuning.simulation, config.seed)
+    source = real or simulated(config.tuning.simulation, config.seed)
 
-    def batches() -> Iterator[Batch]:
-        return (told(clips.batch, clips.batch.offset) for _, clips in source.batches(1024, test=False))
+    def fitting() -> Iterator[Batch]:
+        return (told(clips.batch, clips.batch.offset) for _, clips in batches(source, 1024, "fit"))
 
     began = time.perf_counter()
     logs, curves = fit(_task(config, source, loss), config, folder)
     # The exact pipeline has whole windows, and no τ above 1 differs from 1.
     tau, window, temperature = np.exp(np.array(logs, float))
     tau, window = tau.clip(max=1), window.round()
-    best = losses_at(Params(tau, window, temperature[:, None]), batches(), loss).argmin()
+    best = losses_at(Params(tau, window, temperature[:, None]), fitting(), loss).argmin()
     between, (taus, windows, temperatures) = time.perf_counter(), config.tuning.grid
     axes = np.geomspace(0.02, 0.9, taus), np.arange(float(windows)), np.geomspace(0.1, 4, temperatures)
-    grid = search_grid(batches(), loss, axes)
+    grid = search_grid(fitting(), loss, axes)
     seconds = [("tuned", "seconds", between - began), ("grid", "seconds", time.perf_counter() - between)]
     if jax.process_index() == 0:
         _plot_paths(grid, curves, len(tau), config.loss, folder / "paths.png")
@@ -52,7 +54,7 @@ def tune(
     return found, [(name, *pair) for name, each in found.items() for pair in each._asdict().items()] + seconds
 
 
-def _task(config: Training, source: Simulated | Stored, loss: Loss) -> Task:
+def _task(config: Training, source: LabelledSet, loss: Loss) -> Task:
     """All starts at once, each on its own path. The parameters are logarithms, so they stay positive."""
     first, last = config.tuning.sharpness
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
+from lava_jax.data import LabelledSet
 from lava_jax.data.batch import padded_length
 from lava_jax.data.extract import extract
 from lava_jax.data.fingerprint import fingerprint
@@ -19,7 +20,7 @@ from lava_jax.data.passive import BASELINES, passive_scores
 from lava_jax.data.settings import Extraction
 from lava_jax.data.store import Store, Treatment
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.evaluation.clips import Stored
+from lava_jax.evaluation.clips import batches
 from lava_jax.forgery.edits import Scene, forge
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import write_clip
@@ -128,13 +129,14 @@ def test_records_carry_what_the_tables_need(first):
     assert hits > forged.pixels["raw"][0] > 0 and hits > 9 * (false_hits + misses)
     assert not honest.pixels["raw"].any()
     assert 10 < honest.fidelity["psnr"] < 35 and 30 < honest.fidelity["snr"] < 60
-    assert (forged.verdict, forged.segments, honest.verdict) == ("tampered", 1, "authentic")
+    assert (forged.verdict, len(forged.report().segments), honest.verdict) == ("tampered", 1, "authentic")
 
 
 def test_batches_and_plain_tfds_read_the_same_clips(first):
     store = first[0]
-    batches = list(store.batches("face/clean", "all", size=2))
-    assert np.array_equal(np.concatenate([b.label for b in batches]), store.load("face/clean", "all").label)
+    pooled = batches(store.labelled("face/clean", "none/clean"), 2, "all")
+    loaded = [store.load(condition, "all").label.sum(-1) for condition in ("face/clean", "none/clean")]
+    assert sorted(n for _, clips in pooled for n in clips.batch.label.sum(-1)) == sorted(np.ravel(loaded))
     builder = tfds.builder_from_directory(next(iter(store.folders.values())))
     names = [example["name"].decode() for example in builder.as_data_source("test")]
     assert names == [record.name for record in store.records("both/clean")]
@@ -348,8 +350,8 @@ def test_clips_of_many_lengths_cause_few_compilations(first):
         traces.append(clips.batch.label.shape)
         return clips.batch.evidence.where.sum(), clips.batch.label.size
 
-    batches = Stored([[*map(resized, lengths)]], []).batches(16)
-    real, padded = np.sum([count_frames(clips) for _, clips in batches], 0)
+    varied = LabelledSet("varied", {"test": lengths.tolist()}, resized, 0)
+    real, padded = np.sum([count_frames(clips) for _, clips in batches(varied, 16)], 0)
     assert real == lengths.sum() and padded < 1.5 * real
     assert len(traces) <= 9
 

@@ -106,6 +106,21 @@ def test_labels_in_seconds(tmp_path):
         labelled_set(LONG, fps=25, segments={"clip": [1, "typo"], "start": [0, 0], "end": [0.2, 1]})
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(0.2, 0.6, "visual"), (0.2, 0.6, "audio")],
+        [(0.3, 0.6, "audio"), (0.2, 0.4, "both")],
+        [(0.2, 0.6, "both"), (0.3, 0.4, "both"), (0.5, 0.6, "both")],
+        [(0.2, 0.39, "both"), (0.4, 0.6, "both")],
+    ],
+)
+def test_rows_that_overlap_or_touch_are_one_forgery(rows):
+    segments = pd.DataFrame([*rows, (0.64, 0.72, "both")], columns=["start", "end", "kind"]).assign(clip=1)
+    clip = by_name(labelled_set(visual=VISUAL, audio=AUDIO, fps=25, segments=segments))["1"]
+    assert_allclose(clip.spans, [[0.2, 0.6], [0.64, 0.72]])
+
+
 def test_names_match_however_their_accents_and_spaces_were_saved(tmp_path):
     CLIPS[1].to_csv(tmp_path / "Jose\u0301 1.csv")
     scores = labelled_set(tmp_path, fps=25, segments={"clip": ["Jos\xe9\xa01"], "start": [0.4], "end": [0.6]})

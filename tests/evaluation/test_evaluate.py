@@ -20,11 +20,12 @@ from sklearn import metrics as reference
 from lava_jax import fusion
 from lava_jax.cli import main
 from lava_jax.config import load_config
+from lava_jax.data import simulated
 from lava_jax.data.store import Treatment
 from lava_jax.errors import LavaError
 from lava_jax.evaluation import judges
 from lava_jax.evaluation.attack import attacked
-from lava_jax.evaluation.clips import Simulated
+from lava_jax.evaluation.clips import batches
 from lava_jax.evaluation.fitting import search_grid
 from lava_jax.evaluation.measures import METRICS
 from lava_jax.evaluation.methods import built_in_methods
@@ -73,11 +74,11 @@ def results(config):
 
 @pytest.fixture(scope="module")
 def source(results):
-    return Simulated(results.config.conditions["mixed"].simulate, 0)
+    return simulated(results.config.conditions["mixed"].simulate, 0)
 
 
-def joined(source, test=True):
-    return jax.tree.map(lambda *x: np.concatenate(x), *(clips for _, clips in source.batches(16, test=test)))
+def joined(source, split="test"):
+    return jax.tree.map(lambda *x: np.concatenate(x), *(clips for _, clips in batches(source, 16, split)))
 
 
 def figures(folder):
@@ -102,7 +103,7 @@ def test_figures_match_scikit_learn_and_lie_in_their_intervals(config, source):
 
 
 def test_the_simulator_delays_the_sound_and_keeps_its_splits_apart(source):
-    test, validation = joined(source).batch, joined(source, test=False).batch
+    test, validation = joined(source).batch, joined(source, "fit").batch
     assert (test.offset != validation.offset).mean() > 0.5
     lag = np.round(test.offset * 8).astype(int)
     moved = np.array([np.roll(row, -k) for row, k in zip(test.evidence.audio.score, lag, strict=True)])
@@ -179,8 +180,8 @@ def test_the_grid_search_matches_a_loop_over_the_whole_set(source):
         return ((jax.nn.sigmoid(log_odds) - label) ** 2).mean(where=where)
 
     axes = (0.1, 0.6), (0.0, 3.0), (0.3, 1.0, 2.0)
-    batches = (judges.told(clips.batch, clips.batch.offset) for _, clips in source.batches(16))
-    grid, batch = search_grid(batches, brier, axes), joined(source).batch
+    told = (judges.told(clips.batch, clips.batch.offset) for _, clips in batches(source, 16))
+    grid, batch = search_grid(told, brier, axes), joined(source).batch
     visual, audio, where, fps, _ = batch.evidence
     sound = fusion.shift(audio.score, batch.offset * fps, where=where)
     expected = {}
@@ -220,7 +221,7 @@ def test_an_attack_stays_in_its_budget_and_lowers_the_alarm(source):
         score = jax.numpy.nan_to_num(evidence.visual.score, nan=0.5)
         return fusion.Finding(0.01 + (score - 0.5) ** 2, *[None] * 6)
 
-    evidence = next(source.batches(16))[1].batch.evidence
+    evidence = next(batches(source, 16))[1].batch.evidence
     change = np.asarray(
         attacked(judges.as_pytree(spread), evidence, 0.1).visual.score - evidence.visual.score
     )
@@ -284,7 +285,7 @@ def test_the_step_lowers_for_tpu_and_cuda(source):
             [group_sums(METRICS[m].tally, judgement, clips, exact=False) for m in ("ap", "ece")]
         )
 
-    leaves, tree = jax.tree.flatten(next(source.batches(16))[1])
+    leaves, tree = jax.tree.flatten(next(batches(source, 16))[1])
     exported = jax.export.export(jax.jit(lambda *x: step(tree.unflatten(x))), platforms=("tpu", "cuda"))(
         *leaves
     )

@@ -12,8 +12,8 @@ from sklearn.metrics import average_precision_score
 
 import lava_jax as lava
 from lava_jax.cli import main
-from lava_jax.data import labelled_set
-from lava_jax.evaluation.clips import Stored
+from lava_jax.data import LabelledSet, labelled_set
+from lava_jax.evaluation.clips import batches
 from lava_jax.files import as_path
 from lava_jax.fusion import load_fusion
 from tests.bucket import bucket  # noqa: F401
@@ -99,6 +99,25 @@ def test_segments_are_scored_against_the_labelled_seconds_and_submitted(tmp_path
     assert [proposals[0] for proposals in submitted.values()] == [[1, 10, 18]] * 4
 
 
+def test_every_method_is_scored_on_the_same_frames():
+    """The sound misses the forgery that ends each clip. An offset could shift those frames out of reach."""
+    rng, frame = np.random.default_rng(0), np.arange(64)
+    label, heard = (frame // 8 == 3) | (frame >= 56), frame // 8 == 3
+    audio = [np.where(frame == 5, np.nan, 0.6 * heard + 0.3 * rng.random(64)) for _ in range(12)]
+    with pytest.warns(lava.LavaWarning, match="no column visual"):
+        clips = labelled_set(audio=audio, label=[label] * 12, fps=8)
+    changes = {
+        "tables.own_scores.methods": "naive,offset_bank,visual_only",
+        "tables.own_scores.metrics": "ap",
+    }
+    counts = {"frames": lambda probability, label, where: where.sum()}
+    results = lava.evaluate(clips, overrides=CHEAP | changes | {"split.test": 1}, metrics=counts)
+    value = {(row.method, row.metric): row.value for row in results}
+    assert {value[key] for key in value if key[1] == "frames"} == {12 * 63}
+    assert value["offset_bank", "ap"] == pytest.approx(value["naive", "ap"]) and value["naive", "ap"] < 0.8
+    assert value["visual_only", "ap"] == pytest.approx(16 / 63)
+
+
 def test_a_run_in_a_bucket_is_written_loaded_and_claimed(bucket, scores, tmp_path, monkeypatch):  # noqa: F811
     monkeypatch.chdir(tmp_path)
     changes = {"steps": 5, "tuning.grid": [2, 2, 2], "frames": 96}
@@ -123,7 +142,7 @@ def test_ten_times_the_clips_take_no_more_memory(scores):
         def __init__(self, index):
             record = scores.records("all")[index % 30]
             self.name = self.group = str(index)
-            self.spans, self.batch = record.spans, record.batch
+            self.spans, self.batch, self.extras = record.spans, record.batch, record.extras
             alive["record", index] = self
 
     class Endless(Sequence):
@@ -141,7 +160,9 @@ def test_ten_times_the_clips_take_no_more_memory(scores):
         """The most clips read but not yet given, and the most records and batches alive."""
         gc.collect()
         records, given, held = Endless(count), 0, []
-        for names, clips in Stored([records], []).batches(32):
+        for names, clips in batches(
+            LabelledSet("endless", {"test": range(count)}, records.__getitem__, 0), 32
+        ):
             given += len(names)
             alive["batch", given] = clips.batch.label
             held.append((records.read - given, len(alive)))

@@ -218,8 +218,7 @@ def test_the_oracle_matches_a_loop_with_its_ties():
     def loop_oracle(visual, audio, labels):
         def merit(seconds):
             score = loop_fuse(visual, loop_shift(audio, round(seconds * 10)), tau=0.06)[1]
-            known = ~np.isnan(score)
-            precision = average_precision_score(labels[known], score[known]) if labels[known].any() else -1
+            precision = average_precision_score(labels, np.nan_to_num(score)) if labels.any() else -1
             return round(precision, 6), -abs(seconds), -seconds
 
         return max(OFFSET_BANK, key=merit)

@@ -12,7 +12,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from sklearn import metrics as reference
 
 from lava_jax import LavaError, fusion, metrics
-from lava_jax.data.submission import write_submission
+from lava_jax.evaluation.submission import write_submission
 from lava_jax.metrics.frames import clip_average_precision
 from lava_jax.metrics.quality import visibility
 

@@ -12,8 +12,9 @@ from sklearn.metrics import average_precision_score
 
 from lava_jax.cli import main
 from lava_jax.config import load_config
+from lava_jax.data import simulated
 from lava_jax.errors import LavaWarning
-from lava_jax.evaluation.clips import Simulated
+from lava_jax.evaluation.clips import batches
 from lava_jax.fusion import DefaultFusion, load_fusion
 from lava_jax.training.held_out import held_out_tables
 from lava_jax.training.run import train
@@ -72,10 +73,10 @@ def test_the_fusion_trains_every_stage(tmp_path):
     # The table's figures are those of the saved weights.
     table = held_out_tables(load_config(Training, tmp_path / "config.toml"), (), extracted=False)
     condition = "simulated, plain, in sync"
-    batch = next(Simulated(table.conditions[condition].simulate, 0).batches(64))[1].batch
+    batch, scored = next(batches(simulated(table.conditions[condition].simulate), 64))[1][:2]
     for method, weights in [("default", tmp_path), ("shipped", "default")]:
         finding = load_fusion(weights)(batch.evidence)
-        expected = average_precision_score(batch.label[finding.known], finding.probability[finding.known])
+        expected = average_precision_score(batch.label[scored], finding.probability[scored])
         assert figures(tmp_path)[method, condition, "ap"] == pytest.approx(expected, abs=1e-3)
 
 

@@ -65,6 +65,8 @@ def best_of_bank(
     offsets = jnp.asarray(bank, float)
     visual, audio = masked(visual, where), masked(audio, where)
     candidates = jax.vmap(lambda seconds: combine(visual, shift(audio, seconds * fps, where=where)))(offsets)
+    # A frame that an offset leaves without a score ranks last, or the oracle would shift hard frames away.
+    candidates = masked(jnp.nan_to_num(candidates), where)
     precision = clip_average_precision(jax.lax.stop_gradient(candidates), labels)
     return _best(offsets, jnp.moveaxis(precision, 0, -1))
 

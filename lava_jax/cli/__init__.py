@@ -52,7 +52,7 @@ def _run(argv: list[str]) -> int:
         command.add_arguments(parser)
         # Intermixed parsing lets files follow options, but it drops the "--" before a name like -a.mp4.
         args = parser.parse_args(rest) if "--" in rest else parser.parse_intermixed_args(rest)
-        use_compile_cache()
+        use_compile_cache(name)
         return command.run(args)
     about = "Watermark a video's picture and sound; later, find when, where and how it was forged."
     parser = _Parser(prog="lava", description=about, epilog=_EXITS)

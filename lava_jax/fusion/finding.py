@@ -52,6 +52,12 @@ jax.tree_util.register_pytree_with_keys(
     lambda self: ([(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in (*self._fields, "path")], None),
     lambda _, leaves: Finding(*leaves[:-1])._replace(path=leaves[-1]),  # type: ignore[index]
 )
+jax.export.register_pytree_node_serialization(
+    Finding,
+    serialized_name="lava_jax:Finding",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: None,
+)
 
 
 class Fusion(Protocol):

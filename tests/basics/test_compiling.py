@@ -2,11 +2,15 @@ import importlib.util
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
+from lava_jax.fusion import Finding, PaperFusion
 from lava_jax.scores.evidence import Channel
 
 # A copy, since the tests replace the module's `quick_jit`.
@@ -15,25 +19,31 @@ spec.loader.exec_module(compiling := importlib.util.module_from_spec(spec))
 traced = []
 
 
+def ours(function):
+    function.__module__ = "lava_jax.somewhere"
+    return function
+
+
+@ours
 def swapped(channel, gain):
     traced.append(channel.score.shape)
-    return {"channel": Channel(gain * channel.log_ratio, channel.score), "nothing": None}
+    finding = Finding(*[gain] * 7)._replace(path=channel.score)
+    return {"channel": Channel(gain * channel.log_ratio, channel.score), "finding": finding, "nothing": None}
 
 
-@pytest.fixture
-def in_a_new_process(tmp_path, monkeypatch):
-    monkeypatch.setenv("LAVA_PROGRAMS", str(tmp_path))
-    monkeypatch.setattr(swapped, "__module__", "lava_jax.somewhere")
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("LAVA_TRACES", str(tmp_path))
     traced.clear()
 
-    def run(count, gain):
-        result = compiling.quick_jit(swapped)(Channel(np.zeros(count), np.ones(count)), gain)
-        assert (result["channel"].score.tolist(), result["nothing"]) == ([gain] * count, None)
 
-    return run
+def in_a_new_process(count, gain):
+    result = compiling.quick_jit(swapped)(Channel(np.zeros(count), np.ones(count)), gain)
+    assert (result["channel"].score.tolist(), result["nothing"]) == ([gain] * count, None)
+    assert (result["finding"].offset, result["finding"].path.tolist()) == (gain, [0] * count)
 
 
-def test_a_program_is_traced_once_for_each_shape_and_source(in_a_new_process, monkeypatch):
+def test_a_function_is_traced_once_for_each_shape_and_source(monkeypatch):
     for count, gain in (3, 2.0), (3, 5.0), (4, 2.0), (3, 7.0):
         in_a_new_process(count, gain)
     assert traced == [(3,), (4,)]
@@ -42,7 +52,7 @@ def test_a_program_is_traced_once_for_each_shape_and_source(in_a_new_process, mo
     assert traced == [(3,), (4,), (3,)]
 
 
-def test_a_damaged_program_is_made_again_and_a_missing_folder_is_no_error(in_a_new_process, tmp_path):
+def test_a_damaged_trace_is_made_again_and_a_missing_folder_is_no_error(tmp_path):
     in_a_new_process(3, 2.0)
     (kept,) = tmp_path.iterdir()
     kept.write_bytes(kept.read_bytes()[:-9])
@@ -54,13 +64,40 @@ def test_a_damaged_program_is_made_again_and_a_missing_folder_is_no_error(in_a_n
     assert len(traced) == 3
 
 
-def test_closures_over_different_values_are_not_confused(in_a_new_process):
-    def adding(amount):
-        def add(x):
-            return x + amount
+def test_the_least_recently_used_trace_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiling, "MOST_TRACES", 2)
+    for count in 3, 4, 3, 5, 3:
+        in_a_new_process(count, 2.0)
+    assert traced == [(3,), (4,), (5,)] and len(list(tmp_path.iterdir())) == 2
 
-        add.__module__ = "lava_jax.somewhere"
-        return compiling.quick_jit(add)
+
+def test_nothing_is_kept_when_the_cache_is_off(tmp_path):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        in_a_new_process(3, 2.0)
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_users_code_is_never_kept(tmp_path):
+    for amount in 1.0, 2.0:
+
+        class Method(NamedTuple):
+            def __call__(self, x, amount=amount):
+                return x + amount
+
+        add = Method().__call__
+        assert compiling.quick_jit(add)(0.0) == amount
+        assert compiling.quick_jit(ours(lambda method: method(0.0)))(Method()) == amount
+        assert compiling.quick_jit(ours(lambda methods: methods[0](0.0)))([Partial(add)]) == amount
+        assert compiling.quick_jit(ours(lambda paper: paper.aligner(0.0)))(PaperFusion(aligner=add)) == amount
+    assert not list(tmp_path.iterdir())
+
+
+def test_closures_over_different_values_are_not_confused():
+    def adding(amount):
+        return compiling.quick_jit(ours(lambda x: x + amount))
 
     amounts = True, False, jnp.float32(2), jnp.float32(3)
     assert [float(adding(amount)(1.0)) for amount in amounts] == [2, 1, 3, 4]
@@ -70,17 +107,14 @@ SOLVING = """
 import jax.numpy as jnp, numpy as np
 from lava_jax.compiling import quick_jit
 def solved(x):
-    return jnp.linalg.inv(jnp.where(x > 0, 2 * x, 0)).sum()
+    print("traced")
+    return jnp.linalg.inv(2 * x).sum()
 solved.__module__ = "lava_jax.somewhere"
 print(quick_jit(solved)(np.eye(3)))
 """
 
 
-def test_a_program_runs_in_a_new_process_even_if_jax_had_cached_it(tmp_path):
-    folders = dict.fromkeys(["LAVA_PROGRAMS", "JAX_COMPILATION_CACHE_DIR"], str(tmp_path))
-    variables = os.environ | folders | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    for turn in range(3):
-        assert float(subprocess.check_output([sys.executable, "-c", SOLVING], env=variables)) == 1.5
-        (kept,) = tmp_path.glob("program-*")
-        if not turn:
-            kept.unlink()
+def test_a_trace_that_calls_lapack_runs_in_a_new_process():
+    variables = os.environ | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for expected in "traced\n1.5\n", "1.5\n":
+        assert subprocess.check_output([sys.executable, "-c", SOLVING], env=variables, text=True) == expected

@@ -44,9 +44,18 @@ def test_the_compile_cache_yields_to_jax_variables_and_to_a_bad_folder(tmp_path)
         "import os, lava_jax.cli as c; c.use_compile_cache(); print(os.getenv('JAX_COMPILATION_CACHE_DIR'))"
     )
     (tmp_path / "file").touch()
-    assert python(code, XDG_CACHE_HOME=str(tmp_path)) == f"{tmp_path}/lava-jax/compiled\n"
+    assert python(code, XDG_CACHE_HOME=str(tmp_path)) == f"{tmp_path}/lava-jax/jax\n"
     assert python(code, XDG_CACHE_HOME=str(tmp_path / "file")) == "None\n"
     assert python(code, JAX_COMPILATION_CACHE_DIR="mine") == "mine\n"
+
+
+def test_traces_are_not_kept_by_commands_that_run_a_users_code(tmp_path):
+    code = "import os, lava_jax.cli as c; c.use_compile_cache({!r}); print('LAVA_TRACES' in os.environ)"
+    variables = {"XDG_CACHE_HOME": str(tmp_path), "LAVA_TRACES": "inherited"}
+    assert [python(code.format(name), **variables) for name in ("detect", "evaluate")] == [
+        "True\n",
+        "False\n",
+    ]
 
 
 def test_keygen_is_private_and_never_overwrites(lava):

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+_LARGE = 1 << 20
+
 
 def context(
     evidence: Float[Array, "steps *states"],
@@ -30,8 +32,10 @@ def context(
         belief = prior + likelihood
         return jnp.where(real, move(belief - jax.lax.stop_gradient(belief.max())), prior), prior
 
-    # The backward pass is the forward pass over the reversed steps, and one loop for both is faster.
     seen = evidence, jnp.ones(len(evidence), bool) if where is None else where
+    if evidence.size > _LARGE:
+        return jax.lax.scan(step, ends, seen)[1] + jax.lax.scan(step, ends, seen, reverse=True)[1]
+    # One loop for both directions is faster, but copies the evidence twice.
     both_ways = jax.tree.map(lambda x: jnp.stack([x, x[::-1]], axis=1), seen)
     _, priors = jax.lax.scan(jax.vmap(step), jnp.stack([ends, ends]), both_ways)
     return priors[:, 0] + priors[::-1, 1]

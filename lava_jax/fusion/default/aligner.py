@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lava_jax.fusion.default.layers import Perceptron, neighbours, signed_log
+from lava_jax.fusion.default.layers import Perceptron, by_rows, neighbours, signed_log
 from lava_jax.fusion.paper.windows import correlate
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
 
 TAPS = np.arange(-3, 5)
 FEATURES = 26
+STEPS_AT_ONCE = 128  # of the tracker
 # The signals of the picture and of the sound that are correlated at each lag.
 PAIRS = [
     *((name, name) for name in ("starts", "ends", "slope", "steps", "span")),
@@ -74,13 +75,16 @@ def decide(log_odds: Float[Array, "*steps offsets"], visual: Track, fps: Array) 
     With steps, both are per frame. Between the picture's edits, the offset runs straight through the frames
     where it is in doubt, since a jump there could skip an edit of the sound alone.
     """
-    top = jax.lax.stop_gradient(log_odds.max(-1))
-    weight, likeliest = jnp.exp(log_odds - top[..., None]), jnp.asarray(OFFSETS)[log_odds.argmax(-1)]
-    peak = weight * (jnp.abs(OFFSETS - likeliest[..., None]) <= jnp.maximum(2.5 / fps, 0.065))
-    seconds = (peak * OFFSETS).sum(-1) / peak.sum(-1)
-    held = peak.sum(-1) / (weight.sum(-1) + jnp.exp(-top.clip(-60)))
+
+    def peak_of(row: Float[Array, "offsets"]) -> tuple[Array, Array]:
+        top = jax.lax.stop_gradient(row.max())
+        weight, likeliest = jnp.exp(row - top), jnp.asarray(OFFSETS)[row.argmax()]
+        peak = weight * (jnp.abs(OFFSETS - likeliest) <= jnp.maximum(2.5 / fps, 0.065))
+        return (peak * OFFSETS).sum() / peak.sum(), peak.sum() / (weight.sum() + jnp.exp(-top.clip(-60)))
+
     if log_odds.ndim == 1:
-        return seconds, held
+        return peak_of(log_odds)
+    seconds, held = by_rows(peak_of, log_odds, frames=len(visual.where), at_once=STEPS_AT_ONCE)
     step = step_of_frame(len(log_odds), len(visual.where))
     held, edit = held[step] * visual.where, visual.probability
     near_edit = edit + sum(sum(neighbours(edit, reach)) for reach in (1, 2, 3)) > 0.1
@@ -129,10 +133,13 @@ def crispness(track: dict[str, Array]) -> Float[Array, ""]:
 def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
     picture, sound = signals(visual), signals(audio)
     seen, heard = (jnp.stack([track[pair[i]] for pair in PAIRS]) for i, track in enumerate((picture, sound)))
-    by_lag = correlate(seen, heard, 2 * len(visual.where)).T
-    lag = OFFSETS * fps
+    frames, lag = len(visual.where), OFFSETS * fps
     taps = jnp.floor(lag).astype(int)[:, None] + TAPS
-    nearby = jnp.where((jnp.abs(taps) < len(visual.where))[..., None], by_lag[taps % len(by_lag)], 0.0)
+
+    def at_taps(pair: tuple[Array, Array]) -> Array:
+        return jnp.where(jnp.abs(taps) < frames, correlate(*pair, 2 * frames)[taps % (2 * frames)], 0.0)
+
+    nearby = jnp.moveaxis(by_rows(at_taps, (seen, heard), frames=frames), 0, -1)
 
     def blurred(frames: float) -> Array:
         return (jax.nn.softmax(-0.5 * ((taps - lag[:, None]) / frames) ** 2)[..., None] * nearby).sum(1).T

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lava_jax.fusion.default.layers import Dense, Perceptron, convolve, neighbours, signed_log
+from lava_jax.fusion.default.layers import Dense, Perceptron, convolve, in_blocks, neighbours, signed_log
 
 WIDTH = 16
 GUESS_REACHES = (1, 3, 9)
@@ -103,21 +103,30 @@ class Calibrator(NamedTuple):
         # A missing cell takes its neighbours' mean, or every gap would look like two edges.
         beside = known | jnp.logical_or(*neighbours(known, 1))
         score = jnp.where(known, score, _local_mean(score, known.astype(float), (1,)))
+        jitter, quantiles = _spread(score, known)
 
-        def stacked(features: list[Array]) -> Array:
+        def stacked(features: list[Array], beside: Array) -> Array:
             return jnp.where(beside[:, None], jnp.stack(jnp.broadcast_arrays(*features), axis=-1), 0.0)
 
-        hidden = self.first_input(stacked(_raw_features(score, known, fps)))
-        hidden = convolve(self.first, GUESS_REACHES, hidden, where)
-        guess = self.guess(hidden)[:, 0]
+        def first_pass(score: Array, known: Array, beside: Array, where: Array) -> Array:
+            features = stacked(_raw_features(score, known, jitter, quantiles, fps), beside)
+            return convolve(self.first, GUESS_REACHES, self.first_input(features), where)
 
+        tracks, reach = (score, known, beside, where), sum(GUESS_REACHES + RATE_REACHES)
+        guess = in_blocks(lambda *block: self.guess(first_pass(*block))[:, 0], reach, *tracks)
         levels = _measure(score, known, guess)
-        rise = score - levels.floor
-        height = rise / jnp.maximum(levels.forged - levels.floor, 0.03)
-        surprise = [signed_log(rise / levels.noise), signed_log(rise / levels.drift)]
-        features = stacked([*surprise, jnp.clip(height, -1, 2), jnp.tanh(4 * height - 2)])
-        hidden = hidden + self.second_input(features) + self.context(levels.features())
-        log_ratio = self.output(convolve(self.second, RATE_REACHES, hidden, where))[:, 0]
+        gap = jnp.maximum(levels.forged - levels.floor, 0.03)
+
+        # A long clip repeats the first pass to save memory; in a short one, the compiler shares it.
+        def second_pass(score: Array, known: Array, beside: Array, where: Array) -> Array:
+            rise = score - levels.floor
+            surprise = [signed_log(rise / levels.noise), signed_log(rise / levels.drift)]
+            features = stacked([*surprise, jnp.clip(rise / gap, -1, 2), jnp.tanh(4 * rise / gap - 2)], beside)
+            hidden = first_pass(score, known, beside, where)
+            hidden = hidden + self.second_input(features) + self.context(levels.features())
+            return self.output(convolve(self.second, RATE_REACHES, hidden, where))[:, 0]
+
+        log_ratio, height = in_blocks(second_pass, reach, *tracks), (score - levels.floor) / gap
         return Rating(log_ratio, jnp.where(known, jnp.clip(height, 0, 1), 0.0), guess, levels)
 
 
@@ -152,12 +161,17 @@ def _local_mean(x: Array, weight: Array, reaches: tuple[int, ...]) -> Array:
     return sums[:, 0] / (sums[:, 1] + 1e-6)
 
 
-def _raw_features(score: Array, known: Array, fps: Array) -> list[Array]:
-    """Each score against the clip's quantiles, in units of a jitter that edges and spikes barely move."""
+def _spread(score: Array, known: Array) -> tuple[Array, Array]:
+    """A jitter that edges and spikes barely move, and a low, a middle and a high quantile."""
     steps, paired = _steps(score, known)
     jitter = _mean(jnp.sqrt(steps + LEAST_NOISE), paired) ** 2 + 1e-3
     ranked = jnp.sort(jnp.where(known, _local_mean(score, known.astype(float), (1,)), 1.0))
-    low, middle, high = ranked[(known.sum() * jnp.array([8, 40, 90])) // 100]
+    return jitter, ranked[(known.sum() * jnp.array([8, 40, 90])) // 100]
+
+
+def _raw_features(score: Array, known: Array, jitter: Array, quantiles: Array, fps: Array) -> list[Array]:
+    """Each score against the clip's quantiles, in units of the jitter."""
+    low, middle, high = quantiles
     against = [signed_log((score - level) / jitter) for level in (low, middle, high)]
     clip = [4 * low - 1, jnp.log(20 * jitter) / 2, jnp.log(jnp.clip(fps, 8, 64) / 25)]
     return [*against, 4 * score - 1, jnp.tanh(8 * (score - low)), known.astype(float), *clip]

@@ -1,12 +1,15 @@
 """Network layers as plain pytrees, so that running them needs nothing but JAX."""
 
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
+
+FRAMES_AT_ONCE = 1 << 14  # a longer clip goes through the costly stages in parts, which bounds the memory
 
 
 class Dense(NamedTuple):
@@ -51,6 +54,31 @@ def convolve(
         x = jnp.where(where[:, None], x, 0.0)
         x = x + jax.nn.relu(layer(jnp.concatenate([x, *neighbours(x, reach)], axis=-1)))
     return x
+
+
+def in_blocks(function: Callable[..., Array], reach: int, *arrays: Any) -> Array:
+    """`function(*arrays)`, where a frame's result depends only on the frames at most `reach` away.
+
+    The arrays are zero beyond their ends, so one of them must be the mask of the real frames.
+    """
+    frames = len(arrays[0])
+    if frames <= FRAMES_AT_ONCE:
+        return function(*arrays)
+    widths = (reach, reach + -frames % FRAMES_AT_ONCE)
+    padded = [jnp.pad(x, [widths] + [(0, 0)] * (x.ndim - 1)) for x in arrays]
+
+    def one_block(start: Array) -> Array:
+        block = (jax.lax.dynamic_slice_in_dim(x, start, FRAMES_AT_ONCE + 2 * reach) for x in padded)
+        return function(*block)[reach:-reach]
+
+    return jax.lax.collapse(jax.lax.map(one_block, np.arange(0, frames, FRAMES_AT_ONCE)), 0, 2)[:frames]
+
+
+def by_rows(function: Callable[..., Any], rows: Any, *, frames: int, at_once: int = 1) -> Any:
+    """`vmap` over `rows`; but only `at_once` at a time if they come from a clip of many `frames`."""
+    if frames <= FRAMES_AT_ONCE:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=at_once)
 
 
 def signed_log(x: Array) -> Array:

@@ -196,9 +196,9 @@ def _needs_reading(channel: Channel) -> bool:
 
 
 def _padded(evidence: Evidence) -> Evidence:
-    """A lone clip grows to 4,096 frames or the next power of two; a batch is already padded."""
+    """A lone clip grows to 4,096 frames, the next power of two, or a multiple of 65,536; a batch stays."""
     *clips, frames = evidence.where.shape
-    length = frames if clips else max(4096, 1 << (frames - 1).bit_length())
+    length = frames if clips else min(max(4096, 1 << (frames - 1).bit_length()), frames + -frames % 65536)
 
     def pad(values: Any, dtype: type, fill: float) -> Any:
         widths = [(0, 0)] * len(clips) + [(0, length - frames)]

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lava_jax.chain import context
-from lava_jax.fusion.default.aligner import OFFSETS, Track, crispness, signals
-from lava_jax.fusion.default.layers import Perceptron, neighbours, signed_log
+from lava_jax.fusion.default.aligner import OFFSETS, STEPS_AT_ONCE, Track, crispness, signals
+from lava_jax.fusion.default.layers import FRAMES_AT_ONCE, Perceptron, by_rows, neighbours, signed_log
 
 STEP = 16  # frames that share an offset
 FASTEST = 30.5  # frames a second; faster tracks are pooled, so that the lags span `OFFSETS`
 LAGS = np.arange(-93, 94)
-STEPS_AT_ONCE = 128  # bounds the memory that an hour takes
 # The signals of the picture and of the sound that are correlated within each step.
 PAIRS = [("slope", "slope"), ("steps", "rise"), ("span", "span"), ("span", "evidence"), ("edges", "known")]
 
@@ -57,24 +56,26 @@ class Tracker(NamedTuple):
         whole = [*clip, *amounts, jnp.tanh(aligned / 4), (steady.max() - aligned) / 3]
         trust = self.trust(jnp.stack(whole)) + jnp.array([-1.0, 0.4, 0.5, 0.0, 0.0, 0.0])
         weights, leans = jax.nn.softplus(trust[:4]), 2 * trust[4:]
-        rating = self._rate(picture, sound, clip)
-        # Each step's ratings average 1 over the lags. So an edit of one track says nothing, and unrelated
-        # edits gain nothing on average, however long the clip.
-        rating = jax.nn.log_softmax(rating, where=allowed) + jnp.log(allowed.sum())
-        fixed, moving = weights[:2, None, None] * jnp.where(allowed, rating, 0.0)
+        fixed, moving = self._rate(picture, sound, clip, allowed)
         real = jnp.arange(len(moving)) * STEP * stride < len(visual.where) - visual.where[::-1].argmax()
-        moving = self._follow(jnp.where(allowed, moving, -30.0), seconds, real)
+        moving = self._follow(jnp.where(allowed, weights[1] * moving, -30.0), seconds, real)
 
         def on_offsets(by_lag: Array) -> Array:
             left, share = jnp.divmod(OFFSETS * fps / stride - LAGS[0], 1)
             return by_lag[..., left.astype(int)] * (1 - share) + by_lag[..., left.astype(int) + 1] * share
 
         lean = leans[1] + weights[3] * jax.nn.softplus(aligned) + jnp.log(fps / stride / 100)
-        moving = on_offsets(moving[jnp.arange(len(moving)) // stride]) + lean
-        return jnp.logaddexp(weights[2] * steady + on_offsets(fixed.sum(0)) + leans[0], moving)
+        constant = weights[2] * steady + on_offsets(weights[0] * fixed.sum(0)) + leans[0]
 
-    def _rate(self, picture: dict, sound: dict, clip: list[Array]) -> Float[Array, "2 steps lags"]:
-        def one_step(start: Array) -> Array:
+        def either(step: Array) -> Array:
+            return jnp.logaddexp(constant, on_offsets(moving[step // stride]) + lean)
+
+        return by_rows(either, jnp.arange(len(moving)), frames=len(visual.where), at_once=STEPS_AT_ONCE)
+
+    def _rate(self, picture: dict, sound: dict, clip: list[Array], allowed: Array) -> tuple[Array, Array]:
+        """Each step's rating of each lag, for a steady offset and for a moving one."""
+
+        def one_step(start: Array) -> tuple[Array, Array]:
             seen, heard = _windows(picture, start + LAGS[-1], 1), _windows(sound, start, len(LAGS))
             meet = sum(seen[name] * heard[name] for name in ("starts", "ends"))
             unlike = (seen["length"] - heard["length"]) ** 2
@@ -89,10 +90,15 @@ class Tracker(NamedTuple):
             features = [2 * edges, 2 * near, near[:, :2] + sum(neighbours(near[:, :2], 2)), rest]
             # Without an edit in either track, a step rates all lags alike.
             active = jnp.tanh(2 * sum(own) + heard_span / 2)[:, None]
-            return 8 * self.network(jnp.concatenate(features, -1)) * active + (faint[0] + faint[1])[:, None]
+            rating = 8 * self.network(jnp.concatenate(features, -1)) * active + (faint[0] + faint[1])[:, None]
+            # Each step's ratings average 1 over the lags. So an edit of one track says nothing, and unrelated
+            # edits gain nothing on average, however long the clip.
+            rating = jax.nn.log_softmax(rating.T, where=allowed) + jnp.log(allowed.sum())
+            fixed, moving = jnp.where(allowed, rating, 0.0)
+            return fixed, moving
 
         starts = np.arange(0, len(picture["span"]) - 2 * LAGS[-1], STEP)
-        return jnp.moveaxis(jax.lax.map(one_step, starts, batch_size=STEPS_AT_ONCE), -1, 0)
+        return jax.lax.map(one_step, starts, batch_size=STEPS_AT_ONCE)
 
     def _follow(
         self, evidence: Float[Array, "steps lags"], seconds: Float[Array, "lags"], real: Bool[Array, "steps"]
@@ -104,17 +110,27 @@ class Tracker(NamedTuple):
         kernel = shares[:, :1] * (distance == 0) + (shares[:, 1:, None] * shapes).sum(1)
         moves = kernel[:, LAGS[:, None] - LAGS + len(LAGS) - 1]
 
-        def move(belief: Array) -> Array:
-            regimes = belief[:-1].reshape(-1, len(LAGS))
-            top = jax.lax.stop_gradient(regimes.max(-1, keepdims=True))  # a regime may be far behind
-            moved = jnp.einsum("ri,rij->rj", jnp.exp((regimes - top).clip(-40)), moves, precision="highest")
-            return jnp.append(jnp.log(moved) + top, belief[-1])
-
         prior = self.prior[:, :1] - self.prior[:, 1:] * jnp.abs(seconds) - np.log(len(LAGS))
-        ends = jnp.append(prior, 0.0) / 2  # it is paid at both
-        evidence = jnp.pad(jnp.tile(evidence, len(moves)), [(0, 0), (0, 1)])
-        belief = context(evidence, move, ends, real) + evidence
-        return jax.nn.logsumexp((belief[:, :-1] - belief[:, -1:]).reshape(len(belief), -1, len(LAGS)), axis=1)
+        evidence = jnp.pad(evidence, [(0, 0), (0, 1)])
+
+        def one_regime(regime: tuple[Array, Array]) -> Array:
+            matrix, start = regime
+
+            def move(belief: Array) -> Array:
+                top = jax.lax.stop_gradient(belief[:-1].max())  # the lags may be far behind the last state
+                moved = jnp.matmul(jnp.exp((belief[:-1] - top).clip(-40)), matrix, precision="highest")
+                return jnp.append(jnp.log(moved) + top, belief[-1])
+
+            belief = context(evidence, move, jnp.append(start, 0.0) / 2, real) + evidence  # paid at both ends
+            return belief[:, :-1] - belief[:, -1:]
+
+        if STEP * len(real) <= FRAMES_AT_ONCE:
+            return jax.nn.logsumexp(jax.vmap(one_regime)((moves, prior)), axis=0)
+
+        def add_regime(total: Array, regime: tuple[Array, Array]) -> tuple[Array, None]:
+            return jnp.logaddexp(total, one_regime(regime)), None
+
+        return jax.lax.scan(add_regime, jnp.full((len(real), len(LAGS)), -jnp.inf), (moves, prior))[0]
 
 
 def _signals(track: Track, stride: Array) -> dict[str, Array]:

@@ -33,7 +33,13 @@ def run(args: argparse.Namespace) -> int:
     reading = ScoreOptions(**options.given(args, options.SCORE_OPTIONS))
     out = outputs.Outputs(args, [args.scores], has_media=False)
     statuses, taken = set(), Counter[str]()
-    for name, report in fuse_clips(args.scores, reading, offset=args.offset, fusion=fusion, **settings):
+
+    def skip(error: Exception) -> None:
+        console.complain(f"error: {error}")
+        statuses.add(console.ERROR)
+
+    reports = fuse_clips(args.scores, reading, offset=args.offset, fusion=fusion, on_error=skip, **settings)
+    for name, report in reports:
         # A clip's name may hold anything, and some disks ignore case.
         stem = re.sub(r"[^\w-]+", "_", name)[:60] or Path(args.scores).stem
         taken[stem.casefold()] += 1

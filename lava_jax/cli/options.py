@@ -51,9 +51,11 @@ def add_scores(parser: argparse.ArgumentParser, *, labels: bool = False) -> None
     add = parser.add_argument_group("tables of scores").add_argument
     add("--fps", type=positive, metavar="N", help="frames per second, if no column gives fps or time")
     add("--audio-rate", type=positive, metavar="N", help="sound scores per second, if not one per frame")
-    tracks: Any = {"nargs": "?", "const": "both", "choices": ("visual", "audio", "both")}
-    add("--logits", help="these tracks' scores are logits (alone: both)", **tracks)
-    add("--present", help="in these tracks, 1 means that the mark is present (alone: both)", **tracks)
+    tracks = ("visual", "audio", "both")
+    about = "these tracks' scores are logits (alone: both)"
+    add("--logits", nargs="?", const="both", choices=tracks, help=about)
+    about = "in these tracks, 1 means that the mark is present (alone: both)"
+    add("--present", nargs="?", const="both", choices=(*tracks, "none"), help=about)
     if labels:
         add("--segments", metavar="TABLE", help="labels in seconds: the columns clip, start and end")
 

@@ -5,7 +5,7 @@ import posixpath
 import sqlite3
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import count, groupby
@@ -31,7 +31,7 @@ _ROUNDING = 1e-6
 _OWN_RATE = (
     "if the sound has its own rate or length, pass its scores per second as --audio-rate (audio_rate=)"
 )
-_MOST_GAP = 100  # frames per row
+_MOST_GAP = 100  # frames per row, beyond the first 100,000 frames
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,12 @@ class ScoreOptions:
     def __post_init__(self) -> None:
         if self.audio_rate is not None and not 0 < self.audio_rate < np.inf:
             raise LavaError(f"audio_rate must be above 0, not {self.audio_rate:g}")
-        for name, tracks in ("logits", self.logits), ("present", self.present):
-            if tracks not in (None, "both", *TRACKS):
-                raise LavaError(f'{name} must be "visual", "audio" or "both", not {quoted(tracks)}')
+        if self.logits not in (None, "both", *TRACKS):
+            raise LavaError(f'logits must be "visual", "audio" or "both", not {quoted(self.logits)}')
+        if self.present not in (None, "none", "both", *TRACKS):
+            raise LavaError(
+                f'present must be "visual", "audio", "both" or "none", not {quoted(self.present)}'
+            )
 
     def turning(self, tracks: Collection[str]) -> str:
         """What to pass for the scores of `tracks` to point the other way."""
@@ -65,6 +68,7 @@ class ScoredClip(NamedTuple):
         name: Its `clip` cell, or its file's path in the folder; empty for a lone table of one clip.
         origin: Its file and name, for messages and reports.
         columns: Scores per frame, 1 meaning absent and NaN missing, and any other columns asked for.
+        lacks: The tracks for which its table has no column.
     """
 
     name: str
@@ -72,6 +76,7 @@ class ScoredClip(NamedTuple):
     fps: float
     times: Float[np.ndarray, "frames"]
     columns: dict[str, Any]
+    lacks: tuple[str, ...] = ()
 
     def evidence(self, offset: float = np.nan, frames: int = 0) -> Evidence:
         """Padded to `frames`, if that is more."""
@@ -99,29 +104,49 @@ def blaming(origin: object) -> Iterator[None]:
 
 
 def read_clips(
-    source: Any, options: ScoreOptions, others: Collection[str] = (), skip: Path | None = None
+    source: Any,
+    options: ScoreOptions,
+    others: Collection[str] = (),
+    skip: Path | None = None,
+    on_error: Callable[[LavaError], None] | None = None,
 ) -> Iterator[ScoredClip]:
-    """The clips of a table, of a folder of tables but for `skip`, or of columns in memory."""
+    """The clips of a table, of a folder of tables but for `skip`, or of columns in memory.
+
+    `on_error` is told of a table that cannot be read, and the next one follows.
+    """
     remarks: dict[str, list[str]] = defaultdict(list)
     for stem, table in _tables(source, skip):
-        file, numbers, scored = described(table, "the scores"), count(), False
-        with blaming(file):
-            for columns in _by_clip(read_blocks(table, TRACKS, ["clip", "fps", *_ORDERS, *others])):
-                own = "clip" in columns and (columns.pop("clip").item() or str(next(numbers)))
-                name = posixpath.join(posixpath.dirname(stem), own) if own else stem
-                origin = f"{file}#{own}" if own else file
-                noted: list[str] = []
-                with blaming(origin):
-                    clip = ScoredClip(name, origin, *_on_timeline(columns, options, noted))
-                for remark in noted:
-                    remarks[remark].append(origin)
-                scored = scored or not np.isnan([clip.columns[track] for track in TRACKS]).all()
-                if scored or own:
-                    yield clip
-            if not scored:
-                raise ValueError("it holds no scores")
+        try:
+            yield from _clips_of(table, stem, options, others, remarks)
+        except LavaError as error:
+            if on_error is None:
+                raise
+            on_error(error)
     for remark, (first, *more) in remarks.items():
         warnings.warn(f"{first}{f' and {len(more)} more' if more else ''}: {remark}", LavaWarning, 2)
+
+
+def _clips_of(
+    table: Any, stem: str, options: ScoreOptions, others: Collection[str], remarks: dict[str, list[str]]
+) -> Iterator[ScoredClip]:
+    """`remarks` gains the clips that deserve each warning."""
+    file, numbers, scored = described(table, "the scores"), count(), False
+    with blaming(file):
+        for columns in _by_clip(read_blocks(table, TRACKS, ["clip", "fps", *_ORDERS, *others])):
+            own = "clip" in columns and (columns.pop("clip").item() or str(next(numbers)))
+            name = posixpath.join(posixpath.dirname(stem), own) if own else stem
+            origin = f"{file}#{own}" if own else file
+            lacks = tuple(track for track in TRACKS if track not in columns)
+            noted = [f"no column {track}, so that track counts as absent" for track in lacks]
+            with blaming(origin):
+                clip = ScoredClip(name, origin, *_on_timeline(columns, options, noted), lacks)
+            for remark in noted:
+                remarks[remark].append(origin)
+            scored = scored or not np.isnan([clip.columns[track] for track in TRACKS]).all()
+            if scored or own:
+                yield clip
+        if not scored:
+            raise ValueError("it holds no scores")
 
 
 def _tables(source: Any, skip: Path | None) -> list[tuple[str, Any]]:
@@ -193,8 +218,6 @@ def _on_timeline(columns: Columns, options: ScoreOptions, noted: list[str]) -> t
     for track in TRACKS:
         if track in columns:
             columns[track] = _scores(columns, track, options)
-        else:
-            noted.append(f"no column {track}, so that track counts as absent")
     constants = {name: _constant(columns, name) for name in ("fps", "split", "group") if name in columns}
     columns = {name: column for name, column in columns.items() if name not in constants}
     sound = _own_sound(columns, options.audio_rate, constants.get("fps") or options.fps)
@@ -204,7 +227,7 @@ def _on_timeline(columns: Columns, options: ScoreOptions, noted: list[str]) -> t
         _refuse(columns, name, ~np.isin(columns[name], (0, 1)), "is no label: 1 is forged, and 0 is not")
     order, places, fps, times = _clock(columns, rows, constants.pop("fps", None), options.fps)
     if len(times) > 2 * rows:
-        noted.append(f"most frames at {fps:.4g} fps have no row, and count as frames without evidence")
+        noted.append(f"most frames at {fps:.4g} fps have no row, so the scores count as a sample")
 
     # A frame without a row has no score, and is forged if the rows on both sides of it are.
     placed: Columns = {track: np.full(len(times), np.nan, np.float32) for track in TRACKS}
@@ -302,7 +325,7 @@ def _clock(columns: Columns, rows: int, own: float | None, given: float | None) 
         raise ValueError(f"the frame rate is {claims}")
     if not _RATES[0] <= (fps := next(iter(stated.values()))) <= _RATES[1]:
         raise ValueError(f"the frame rate must lie between {_RATES[0]} and {_RATES[1]}, not {fps:g}")
-    if steps.sum() > _MOST_GAP * max(rows, 100) or (clocks == ["time"] and steps.sum() > 4 * fps * rows):
+    if steps.sum() > _MOST_GAP * max(rows, 1000) or (clocks == ["time"] and steps.sum() > 4 * fps * rows):
         raise ValueError(f"its {clocks[0]}s lie too far apart; milliseconds go in a column time_ms")
 
     places = np.append(0, steps.cumsum()).astype(int)

@@ -4,6 +4,7 @@ A `ValueError` says what is wrong, and leaves it to the caller to name the table
 """
 
 import csv
+import difflib
 import io
 import math
 import os
@@ -67,9 +68,9 @@ def read_blocks(source: Any, keys: Collection[str], others: Collection[str]) -> 
     with failing_as("read", source), as_path(source).open("rb") as file:
         head = file.read(_BLOCK_BYTES)
         if head.startswith(b"PK\x03\x04"):
-            yield from _from_memory(_arrays(head + file.read(MAX_BYTES), [*keys, *others]), keys, others)
+            yield from _from_memory(_arrays(head + file.read(MAX_BYTES), keys, others), keys, others)
         elif head.startswith(b"PAR1"):
-            for batch in _parquet(file, [*keys, *others]):
+            for batch in _parquet(file, keys, others):
                 yield from _from_memory(batch, keys, others)
         else:
             lines = decode_lines(head, iter(partial(file.read, _BLOCK_BYTES), b""))
@@ -88,7 +89,20 @@ def _places(names: Iterable[object], wanted: Collection[str]) -> dict[str, int]:
     return places
 
 
-def _arrays(raw: bytes, wanted: Collection[str]) -> Columns:
+def _columns(names: Sequence[object], keys: Collection[str], others: Collection[str]) -> dict[str, int]:
+    """`_places` for a whole header. A column that only resembles a missing key may hold anything."""
+    places = _places(names, [*keys, *others])
+    for key in (key for key in keys if key not in places):
+        for name in map(str, names):
+            alike = key in name.lower() or difflib.get_close_matches(name.lower(), [key], cutoff=0.8)
+            if alike and not _places([name], [*_SPELLINGS, *others]):
+                raise ValueError(
+                    f"it has no column {key}; if {quoted(name)} is meant, rename it, or else remove it"
+                )
+    return places
+
+
+def _arrays(raw: bytes, keys: Collection[str], others: Collection[str]) -> Columns:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             members = archive.infolist()
@@ -96,19 +110,19 @@ def _arrays(raw: bytes, wanted: Collection[str]) -> Columns:
                 raise ValueError("it is a workbook; save the sheet as CSV")
             if sum(member.file_size for member in members) > MAX_BYTES:
                 raise ValueError(f"it unpacks to over {MAX_BYTES >> 20} MiB; CSV and Parquet have no limit")
-            places = _places([member.filename.removesuffix(".npy") for member in members], wanted)
+            places = _columns([member.filename.removesuffix(".npy") for member in members], keys, others)
             arrays = {name: np.lib.format.read_array(archive.open(members[i])) for name, i in places.items()}
     except Exception as error:  # zipfile, zlib and NumPy each have their own for damaged input
         raise ValueError(f"cannot read it as .npz: {error}") from error
     return {name: _column(name, array) for name, array in arrays.items()}
 
 
-def _parquet(file: BinaryIO, wanted: Collection[str]) -> Iterator[dict[str, Any]]:
+def _parquet(file: BinaryIO, keys: Collection[str], others: Collection[str]) -> Iterator[dict[str, Any]]:
     from pyarrow import ArrowException, parquet, types
 
     try:
         table = parquet.ParquetFile(file, pre_buffer=False, buffer_size=_BLOCK_BYTES)
-        fields = [table.schema_arrow[i] for i in _places(table.schema_arrow.names, wanted).values()]
+        fields = [table.schema_arrow[i] for i in _columns(table.schema_arrow.names, keys, others).values()]
         rows = _BLOCK_CLIPS if any(types.is_nested(field.type) for field in fields) else _BLOCK_ROWS
         for batch in table.iter_batches(rows, columns=[field.name for field in fields], use_threads=False):
             yield batch.to_pydict()
@@ -121,7 +135,7 @@ def _from_memory(table: Any, keys: Collection[str], others: Collection[str]) -> 
     if any(getattr(getattr(table, "index", None), "names", ())):
         table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
     names = list(getattr(table, "column_names", getattr(table, "columns", table)))
-    columns = {name: table[names[i]] for name, i in _places(names, [*keys, *others]).items()}
+    columns = {name: table[names[i]] for name, i in _columns(names, keys, others).items()}
     if not (present := [name for name in keys if name in columns]):
         raise ValueError(f"it has no column named {' or '.join(keys)}")
     listed = {name: each for name, each in columns.items() if _is_listed(each)}
@@ -200,7 +214,7 @@ def _from_text(
     _, header = next(rows)
     if not _places(header, keys):
         raise ValueError(f"line {start + 1} names the columns inside one quoted cell; split it into columns")
-    places = _places(header, [*keys, *others])
+    places = _columns(header, keys, others)
     rows = _data_rows(rows, header, places, set(_places(header, keys).values()), separator, path)
     while block := list(islice(rows, _BLOCK_ROWS)):
         numbers, table = zip(*block, strict=True)

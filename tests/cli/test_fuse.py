@@ -67,6 +67,60 @@ def test_the_offset_is_estimated(fuse):
     assert [segment["kind"] for segment in report["segments"]] == ["both"]
 
 
+def spans(report):
+    return [(segment["start"], segment["end"], segment["kind"]) for segment in report["segments"]]
+
+
+def test_an_edit_of_the_sound_is_listed_where_it_plays_unless_a_second_edit_confirms_the_offset(fuse):
+    assert spans(fuse(burst(25, 45), burst(75, 95))[1]) == [(1, 1.8, "both"), (3, 3.8, "audio")]
+    assert spans(fuse(burst(25, 45), burst(75, 95), "--offset", 2)[1]) == [(1, 1.8, "both")]
+    twice = np.maximum(burst(10, 25), burst(70, 95))
+    assert spans(fuse(twice, np.roll(twice, 30))[1]) == [(0.4, 1, "both"), (2.8, 3.8, "both")]
+
+
+@pytest.mark.parametrize("stride", [2, 5, 32])
+def test_sampled_scores_are_judged_and_confirm_nothing(lava, stride):
+    def report(visual, audio):
+        frames = np.arange(32 * stride)
+        sampled = np.where(frames % stride, np.nan, visual[frames // stride])
+        np.savez("s.npz", visual=sampled, audio=sampled if audio is None else np.resize(audio, len(frames)))
+        return json.loads(lava("fuse", "s.npz", "--fps", 25, "--json").out)
+
+    for audio, kind in (None, "both"), (LOW, "visual"):
+        ((*seconds, found),) = spans(report(burst(10, 22), audio))
+        assert found == kind
+        assert_allclose(np.multiply(seconds, 25), [9.5 * stride, 21.5 * stride], atol=1 + stride / 2)
+        assert report(LOW, audio)["verdict"] == "partial"
+
+
+def test_a_missing_column_or_a_long_gap_confirms_nothing(lava):
+    low = np.tile(LOW, 2)
+    for columns in {"sound": low}, {"audio": np.r_[LOW, EMPTY[:100], LOW[:50]]}:
+        pd.DataFrame({"visual": low, **columns}).to_csv("s.csv")
+        assert json.loads(lava("fuse", "s.csv", "--fps", 25, "--json").out)["verdict"] == "partial"
+
+
+def test_scores_that_may_be_those_of_presence_accuse_nothing(fuse):
+    turned = 1 - burst(50, 70)
+    _, report = fuse(turned, turned)
+    assert (report["verdict"], spans(report), max(report["probability"])) == ("unverifiable", [], 0)
+    assert "--present" in report["notes"][0]
+    assert spans(fuse(burst(50, 70), turned)[1]) == [(2, 2.8, "visual")]
+    assert spans(fuse(turned, turned, "--present")[1]) == [(2, 2.8, "both")]
+    assert spans(fuse(LOW, burst(0, 100), "--present", "none")[1]) == [(0, 4, "audio")]
+    assert spans(fuse(LOW, burst(25, 125))[1]) == [(1, 5, "audio")]
+
+
+def test_a_folder_shows_which_way_its_scores_point_and_outlasts_a_bad_table(lava):
+    os.mkdir("many")
+    Path("many/a.csv").write_text("visual,audio\nhigh,low")
+    np.savez("many/b.npz", visual=LOW, audio=burst(0, 100))
+    np.savez("many/c.npz", visual=LOW, audio=LOW)
+    result = lava("fuse", "many", "--fps", 25, "--json")
+    assert result.status == 2 and "a.csv: line 2" in result.err
+    assert [spans(json.loads(line)) for line in result.out.splitlines()] == [[(0, 4, "audio")], []]
+
+
 def test_outputs_and_refusals(fuse, lava):
     _, report = fuse(LOW, burst(50, 70), "--out", "new/folder", "--html", "--csv", "--vtt")
     assert sorted(os.listdir("new/folder")) == ["s.html", "s.json", "s.segments.csv", "s.segments.vtt"]

@@ -71,7 +71,9 @@ def test_a_row_of_empty_cells_keeps_its_place_in_time(read):
     assert ["line 3" in str(caught[0].message), "line 5" in str(caught[1].message)] == [True, True]
 
 
-@pytest.mark.parametrize("content", ["visual\n0,5\n1\n", "visual,auido\n0.5,0\n1,0", npz(visual=[0.5, 1])])
+@pytest.mark.parametrize(
+    "content", ["visual\n0,5\n1\n", "visual,audio_label\n0.5,0\n1,0", npz(visual=[0.5, 1])]
+)
 def test_a_missing_column_is_named(read, content):
     with pytest.warns(LavaWarning, match="no column audio"):
         assert_array_equal(read(content), [[0.5, 1], [NAN, NAN]])
@@ -91,6 +93,9 @@ def test_a_missing_column_is_named(read, content):
         ("visual,audio\n0,0\n\n35,0", "line 4, column visual: 35 is not between 0 and 1.*--logits visual"),
         ("visual,audio\n0,0\nvisual,audio\n1,1", "line 3"),
         ('visual,audio,note\n0,0,"open\n1,1,x\n', "line 2 opens a quote"),
+        ("visual,auido\n0,1", "no column audio; if 'auido' is meant"),
+        (npz(VisualProb=[0], audio=[1]), "no column visual; if 'VisualProb' is meant"),
+        (pd.DataFrame({"visual": [0], "p_audio": [1]}).to_parquet(), "no column audio; if 'p_audio'"),
         ("visual,audio,Visual\n0,0,0", "twice"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither"),
         (npz(visual=[0, 1], audio=[0]), "visual has 2, audio has 1 .*--audio-rate"),

@@ -1,7 +1,7 @@
 """The default fusion's stages, composed."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +13,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
 from lava_jax.fusion.default.aligner import OFFSETS, Aligner, Track, bridged, decide
 from lava_jax.fusion.default.calibrator import Calibrator, Gate, Rating
+from lava_jax.fusion.default.sampling import Sampling
 from lava_jax.fusion.default.smoothing import LogOdds, smooth
 from lava_jax.fusion.default.tracker import Tracker
 from lava_jax.fusion.finding import Finding
@@ -112,7 +113,8 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     log_ratio = jnp.clip(jnp.where(jnp.isnan(given), 0.0, given), -LARGEST, LARGEST) + LEAN
     lost, rating = jnp.full(2, -jnp.inf), None
     if read:
-        rating = jax.vmap(fusion.reader.__call__, (0, None, None))(score, clip.where, clip.fps)
+        rating, covered = jax.vmap(partial(_read, fusion.reader, clip))(score)
+        known = jnp.where(calibrated[:, None], known, covered)
         log_ratio = jnp.where(calibrated[:, None], log_ratio, rating.log_ratio)
         lost = jnp.where(calibrated, lost, jax.vmap(fusion.gate)(rating.levels))
     lost = jnp.where(known.any(-1), lost, jnp.inf)
@@ -163,6 +165,15 @@ def _explain(fusion: DefaultFusion, clip: Evidence, guide: Array | None, read: b
     finding = Finding._make([*chance, judged, *jax.nn.sigmoid(lost), offset])
     path, lag, _ = jnp.broadcast_arrays(path, moved * clip.fps, judged)
     return Workings(finding._replace(path=path), forged, lost, jnp.atleast_2d(offsets), lag, rating)
+
+
+def _read(reader: Calibrator, clip: Evidence, score: Array) -> tuple[Rating, Bool[Array, "frames"]]:
+    """One track's rating, and the frames that it speaks for."""
+    sampling = Sampling.of(clip.where & ~jnp.isnan(score), clip.where)
+    packed = sampling.packed(score, jnp.nan), sampling.packed(clip.where, False)
+    log_ratio, height, guess, levels = reader(*packed, clip.fps / sampling.stride)
+    rating = Rating(sampling.shared(log_ratio), sampling.held(height), sampling.held(guess), levels)
+    return rating, sampling.covered
 
 
 def _move_back(

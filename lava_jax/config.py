@@ -231,7 +231,8 @@ def _collection(text: str, name: str) -> Any:
         except tomllib.TOMLDecodeError as error:
             if not re.fullmatch(r"\[[^][{}]*\]", text):
                 raise ValueError(f"{name} is not a valid list or table: {quoted(text)}") from error
-    return [item.strip().strip(_QUOTES) for item in text.strip("[]").split(",") if item.strip()]
+    items = re.split(r",(?![^()]*\))", text.strip("[]"))  # a channel may have commas in its brackets
+    return [item.strip().strip(_QUOTES) for item in items if item.strip()]
 
 
 def _key_names(kind: types.Type) -> Iterable[str]:

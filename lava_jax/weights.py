@@ -3,6 +3,7 @@
 import threading
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ Tree = TypeVar("Tree")
 
 
 def save_weights(path: PathLike, kind: str, tree: Any) -> None:
-    arrays = {name: np.asarray(leaf, np.float32) for name, leaf in _named(tree).items()}
+    arrays = {name: _stored(leaf) for name, leaf in _named(tree).items()}
     with written_whole(path) as draft:
         np.savez(draft, allow_pickle=False, format=FORMAT, kind=kind, **arrays)
 
@@ -49,7 +50,7 @@ def read_weights(path: Path, what: str) -> tuple[str, dict[str, np.ndarray]]:
                 if (version := int(file["format"])) > FORMAT:
                     raise LavaError(f"{path} has format {version}; upgrade lava-jax to read it")
                 kind = str(file["kind"])
-                arrays = {name: file[name].astype(np.float32) for name in set(file) - {"format", "kind"}}
+                arrays = {name: _stored(file[name]) for name in set(file) - {"format", "kind"}}
         except _DAMAGE as error:
             raise LavaError(f"{path} is damaged, or is not {what} that `lava train` wrote") from error
     if not all(np.isfinite(array).all() for array in arrays.values()):
@@ -63,9 +64,44 @@ def filled(like: Tree, arrays: dict[str, np.ndarray], path: Path, advice: str = 
     for name in sorted(wanted.keys() | arrays.keys()):
         if name not in wanted or name not in arrays or np.shape(wanted[name]) != arrays[name].shape:
             raise LavaError(f"{path} was trained with another {name.partition('.')[0]!r} stage; {advice}")
-    return jax.tree.unflatten(jax.tree.structure(like), [jax.device_put(arrays[name]) for name in wanted])
+    return partition(like, _is_stored)[1]([jax.device_put(arrays[name]) for name in wanted])
+
+
+def partition(
+    tree: Any, chosen: Callable[[Any], bool], is_leaf: Callable[[Any], bool] | None = None
+) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The chosen leaves, and a function that makes the tree again with others in their places."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf)
+    places = [place for place, leaf in enumerate(leaves) if chosen(leaf)]
+
+    def build(others: list[Any]) -> Any:
+        new = dict(zip(places, others, strict=True))
+        return jax.tree.unflatten(structure, [new.get(place, leaf) for place, leaf in enumerate(leaves)])
+
+    return [leaves[place] for place in places], build
+
+
+def is_weight(leaf: Any) -> bool:
+    """Whether training moves it: an array of floats, or a Python number."""
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    return type(leaf) in (int, float)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _is_stored(leaf: Any) -> bool:
+    """A user's model may also hold tables of indices, which are kept, and functions and random keys."""
+    return is_weight(leaf) or (isinstance(leaf, jax.Array | np.ndarray) and not is_key(leaf))
+
+
+def _stored(leaf: Any) -> np.ndarray:
+    is_table = not is_weight(leaf) and leaf.dtype.kind in "biu"
+    return np.asarray(leaf, None if is_table else np.float32)
 
 
 def _named(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if _is_stored(leaf)]
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

@@ -3,6 +3,7 @@
 from lava_jax.fusion.default import OFFSETS, DefaultFusion, Levels, Track
 from lava_jax.fusion.finding import Finding, Fusion
 from lava_jax.fusion.load import load_fusion
+from lava_jax.fusion.own import as_fusion
 from lava_jax.fusion.paper.frames import (
     attribute,
     audio_scores,
@@ -29,6 +30,7 @@ __all__ = [
     "PaperFusion",
     "Params",
     "Track",
+    "as_fusion",
     "attribute",
     "audio_scores",
     "calibrate",

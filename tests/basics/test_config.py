@@ -73,6 +73,10 @@ def test_set_overrides_any_key(load):
     assert load("[[stages]]\nsteps = 2", *changes, "OPTIMISER.steps=5", "smoke=true") == expected
 
 
+def test_a_list_is_not_split_inside_brackets(load):
+    assert load("", "channels=vf(hue=s=0,unsharp),b").channels == ("vf(hue=s=0,unsharp)", "b")
+
+
 def test_none_is_a_choice_where_there_is_one_and_else_no_setting(load):
     assert load("format = 1\noffset = 'none'\nlimit = 'none'") == Run(offset="none", limit=None)
     assert load("offset = 'true'", "offset=none").offset == "none"

@@ -74,9 +74,8 @@ def numpy_oracle(visual: np.ndarray, audio: np.ndarray, labels: np.ndarray, fps:
         moved = np.pad(audio, frames, constant_values=np.nan)[frames + lag : 2 * frames + lag]
         audio_weight = confidence(moved)
         total = visual_weight + audio_weight
-        known = total > 0
-        score = (visual_weight * visual + audio_weight * np.nan_to_num(moved))[known] / total[known]
-        precision = average_precision_score(labels[known], score) if labels[known].any() else -1
+        score = (visual_weight * visual + audio_weight * np.nan_to_num(moved)) / np.maximum(total, 1e-9)
+        precision = average_precision_score(labels, score) if labels.any() else -1
         return round(precision, 6), -abs(offset), -offset
 
     return max(OFFSET_BANK, key=merit)

@@ -49,7 +49,7 @@ _HOMES = {
     "record": "pipeline.record",
     "train": "training.run",
 }
-_PACKAGES = "channels", "data", "fusion", "marks", "metrics"
+_PACKAGES = "channels", "data", "evaluation", "fusion", "marks", "metrics"
 
 
 def __getattr__(name: str) -> Any:

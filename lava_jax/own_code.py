@@ -55,7 +55,7 @@ def _parse(reference: str, folder: Path) -> tuple[str, str, list[Path]]:
     roots = [Path(folder).resolve(), Path.cwd()]
     if not source.endswith(".py"):
         return source, name, roots
-    for file in (root / source for root in roots):
+    for file in (root / source for root in (*roots, *map(Path, sys.path))):
         if file.is_file():
             return file.stem, name, [file.parent.resolve()]
     raise LavaError(f"cannot load {reference}: there is no file {source}")

@@ -24,6 +24,11 @@ def claim(folder: PathLike, patterns: Iterable[str]) -> None:
         _refuse_foreign(folder, found, _listed(folder))
 
 
+def is_ours(folder: Path, name: str) -> bool:
+    """Whether this file, which exists, is as a run left it."""
+    return _sha256(folder / name) in _listed(folder).get(name, ())
+
+
 @contextmanager
 def replacing(folder: PathLike, *, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a local folder for drafts. If the block succeeds, each file there takes its place in `folder`.

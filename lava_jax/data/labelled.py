@@ -1,11 +1,12 @@
 """A researcher's own scores and labels, checked once and kept on disk."""
 
+import os
 import pickle
 import re
 import sqlite3
 import warnings
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import count
 from typing import Any
 
@@ -17,7 +18,8 @@ from lava_jax.data.sets import LabelledClip, LabelledSet
 from lava_jax.data.settings import SPLITS
 from lava_jax.data.splits import Entry
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import as_path
+from lava_jax.files import as_path, is_remote
+from lava_jax.progress import progress
 from lava_jax.report.segments import runs
 from lava_jax.scores.clips import (
     LABELS,
@@ -84,7 +86,9 @@ def labelled_set(
     database.execute("create table clips (name primary key, clip)")
     homes: dict[str, str | None] = {}
     entries, known, contents, sums = {}, {"tracks", "offset"}, 0, np.zeros((2, 2, 2))
-    for scored in read_clips(columns or source, options, _COLUMNS, skip):
+    for scored in progress(
+        read_clips(columns or source, options, _COLUMNS, skip), label="reading", unit="clip"
+    ):
         with blaming(scored.origin):
             key = scored.name or as_path(name).stem
             if key in entries:
@@ -114,10 +118,17 @@ def labelled_set(
         (stored,) = database.execute("select clip from clips where name = ?", [ascii(key)]).fetchone()
         return pickle.loads(stored)
 
-    clips = LabelledSet(name, {}, read, contents, frozenset(known), undealt=[*entries.values()]).dealt(
-        _SHARES
-    )
+    clips = LabelledSet(name, {}, read, contents, frozenset(known), undealt=list(entries.values()))
+    clips = replace(clips.dealt(_SHARES), arguments=_arguments(source, segments, options))
     return clips if None in homes.values() else replace(clips, undealt=())
+
+
+def _arguments(source: Any, segments: Any, options: ScoreOptions) -> dict[str, Any]:
+    given = {"scores": source} if segments is None else {"scores": source, "segments": segments}
+    if not all(described(each, "") for each in given.values()):
+        return {}
+    paths = {name: str(path) if is_remote(path) else os.path.abspath(path) for name, path in given.items()}
+    return paths | asdict(replace(options, fps=options.fps and float(options.fps)))
 
 
 def _stem(name: str) -> str:

@@ -56,6 +56,7 @@ class LabelledSet:
         left_out: How many clips are not in the set, by reason.
         frames: The length of every clip, if all are padded to one.
         undealt: The clips, if they name no splits of their own.
+        arguments: The path (`scores`) and options that `labelled_set` read them by, if they lie in files.
     """
 
     name: str
@@ -66,6 +67,7 @@ class LabelledSet:
     left_out: Mapping[str, int] = field(default_factory=dict)
     frames: int | None = None
     undealt: Sequence[Entry] = field(default=(), repr=False)
+    arguments: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def digest(self) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -77,7 +77,7 @@ class Store:
         return sum(self.sizes.get(name, 0) for name in named_splits(split))
 
     def labelled(self, *conditions: str) -> LabelledSet:
-        """The clips under one condition, or under several pooled. Each is a `Record`."""
+        """The `Record`s of one condition, or of several pooled, which are then named after theirs."""
         folders = []
         for condition in conditions:
             if (folder := self.folders.get(Treatment.parse(condition))) is None:
@@ -88,7 +88,8 @@ class Store:
 
         def read(key: tuple[int, str, int]) -> Record:
             part, split, number = key
-            return Record.from_fields(self._opened[folders[part]][split][number])
+            record = Record.from_fields(self._opened[folders[part]][split][number])
+            return replace(record, name=f"{record.name} ({conditions[part]})") if folders[1:] else record
 
         parts = range(len(folders))
         splits = {split: list(product(parts, [split], range(size))) for split, size in self.sizes.items()}

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Real
@@ -45,19 +44,15 @@ class Judgement(NamedTuple):
 
 def judgement_of(fusion: Fusion, evidence: Evidence) -> Judgement:
     finding, fused = fusion.explain(evidence) if isinstance(fusion, PaperFusion) else (fusion(evidence), None)
+    known = finding.known & evidence.where & ~jnp.isnan(finding.probability)
+    finding = finding._replace(known=known, probability=jnp.where(known, finding.probability, 0))
     lost = jnp.stack([finding.visual_lost, finding.audio_lost]) > 0.5
-    verdict = verdict_index(~lost.all(0), (finding.known & (finding.probability > 0.5)).any(-1), lost.any(0))
-    finding = finding._replace(probability=jnp.where(finding.known & evidence.where, finding.probability, 0))
+    verdict = verdict_index(~lost.all(0), (finding.probability > 0.5).any(-1), lost.any(0))
     rank = finding.probability if fused is None else fused.score
     return Judgement(finding, rank, verdict, jnp.full((*verdict.shape, 3), jnp.nan, rank.dtype))
 
 
 judge = quick_jit(judgement_of)
-
-
-def as_pytree(fusion: Any) -> Fusion:
-    """A plain function becomes a pytree without leaves, so that `jit` takes it like any other fusion."""
-    return Partial(fusion) if jax.tree_util.all_leaves([fusion]) else fusion
 
 
 class Averaging(NamedTuple):

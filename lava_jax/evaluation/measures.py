@@ -1,9 +1,9 @@
 """The metrics that a table can name: sums over one clip, and how to finish their total."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -22,6 +22,7 @@ from lava_jax.report.build import VERDICTS
 from lava_jax.text import suggestion
 
 Tally = Callable[[Judgement, Clips], Any]
+Best = Literal["highest", "lowest"] | None
 
 
 class Ranked(NamedTuple):
@@ -37,12 +38,14 @@ class Metric(NamedTuple):
 
     Attributes:
         tally: Any pytree of sums over one clip, in JAX.
-        finish: From their total to the figure, in NumPy. A leading axis holds the bootstrap's resamples.
+        finish: From their total to the figure, in NumPy. A leading axis holds resamples, or single clips.
+        best: Which values a table may mark as the best.
     """
 
     label: str
     tally: Tally
     finish: Callable[[Any], Any]
+    best: Best = None
 
 
 class Pooled(NamedTuple):
@@ -50,6 +53,7 @@ class Pooled(NamedTuple):
 
     label: str
     function: Callable[..., Any]
+    best: Best = None
 
 
 def _rank(judgement: Judgement) -> Array:
@@ -182,6 +186,10 @@ for percent in (50, 75, 90, 95):
     METRICS[f"segment_ap{percent}"] = Metric(f"AP@{percent / 100}", hits, _segment_precision)
 for top in (5, 10, 20, 30, 50, 100):
     METRICS[f"segment_ar{top}"] = Metric(f"AR@{top}", partial(_segment_recall, top), Mean.value)
+for name in METRICS.keys() - {*VERDICTS, "abstained"}:
+    METRICS[name] = METRICS[name]._replace(
+        best="lowest" if name in ("fpr", "ece", "nll", "accused") else "highest"
+    )
 
 NEEDS_TRUTH = {
     "attribution": "tracks",
@@ -191,11 +199,6 @@ NEEDS_TRUTH = {
 }
 
 
-@cache
-def _own_metric(name: str, function: Callable[..., Array]) -> Metric:
-    return _mean_of(name, lambda judgement, clip: function(judgement.finding, clip.batch))
-
-
 def find_metric(name: str, folder: Path) -> Metric:
     """A built-in metric, or "module:name": a `Metric`, or a function of one clip's Finding and Batch."""
     if name in METRICS:
@@ -203,7 +206,12 @@ def find_metric(name: str, folder: Path) -> Metric:
     if ":" not in name:
         raise LavaError(f"unknown metric {name}; {suggestion(name, METRICS)}")
     if isinstance(own := resolve(name, folder), Metric):
-        return own
+        return traced_anew(own)
     if not callable(own):
         raise LavaError(f"{name} is no metric: it must be a function of a Finding and a Batch")
-    return _own_metric(name.rpartition(":")[2], own)
+    return _mean_of(name.rpartition(":")[2], lambda judgement, clip: own(judgement.finding, clip.batch))
+
+
+def traced_anew(metric: Metric) -> Metric:
+    """JAX knows a function by its identity, and would not see that a global which it reads has changed."""
+    return metric._replace(tally=lambda judgement, clip: metric.tally(judgement, clip))

@@ -1,9 +1,9 @@
 """The methods that a table can name."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -17,6 +17,8 @@ from lava_jax.evaluation.judges import Align, Averaging, Judgement, judge, oracl
 from lava_jax.evaluation.settings import Paper, Variant
 from lava_jax.files import is_remote
 from lava_jax.fusion import Fusion, PaperFusion, Params, load_fusion
+from lava_jax.fusion.load import is_own_run
+from lava_jax.fusion.own import as_fusion
 from lava_jax.own_code import resolve
 from lava_jax.text import suggestion
 
@@ -116,29 +118,36 @@ def built_in_methods(settings: Paper) -> dict[str, Method]:
     }
 
 
-def find_method(name: str, variant: Variant, known: Mapping[str, Method], folder: Path) -> Method:
-    """The method that a table calls `name`. A researcher's own code is sought in `folder`."""
-    use = variant.use
-    if use in known:
-        method = known[use]
-    elif is_remote(use) or Path(use).exists() or ("/" in use and ":" not in use):
-        method = Method(use, load_fusion(use), "used")
-    elif ":" in use:
-        method = own_method(use, resolve(use, folder))
-    else:
+def find_method(
+    name: str, variant: Variant, known: Mapping[str, Sequence[Method]], folder: Path
+) -> list[Method]:
+    """The method that a table calls `name`, once per seed. A researcher's own code is sought in `folder`."""
+    found = [method for use in variant.uses for method in known.get(use) or _loaded(use, known, folder)]
+    if variant.attack and any(method.amend for method in found):
+        raise LavaError(f"{name} cannot attack {variant.uses[0]}, which reads more than the evidence")
+    label = variant.label or (found[0].label if name == variant.use else name)
+
+    def varied(method: Method) -> Method:
+        align = judges.OFFSETS_FROM[variant.offset] if variant.offset else method.align
+        method = method._replace(timing=variant.timing or method.timing, align=align, attack=variant.attack)
+        return method._replace(label=label + " (oracle)" * (method.oracle and "oracle" not in label))
+
+    return [varied(method) for method in found]
+
+
+def _loaded(use: str, known: Iterable[str], folder: Path) -> list[Method]:
+    if is_own_run(use) or is_remote(use) or Path(use).exists() or ("/" in use and ":" not in use):
+        return [Method(use, load_fusion(use), "used")]
+    if ":" not in use:
         raise LavaError(f"unknown method {use}; {suggestion(use, known)}")
-    if variant.attack and method.amend:
-        raise LavaError(f"{name} cannot attack {use}, which reads more than the evidence")
-    method = method._replace(
-        timing=variant.timing or method.timing,
-        align=judges.OFFSETS_FROM[variant.offset] if variant.offset else method.align,
-        attack=variant.attack,
-    )
-    label = variant.label or (method.label if name == use else name)
-    return method._replace(label=label + " (oracle)" * (method.oracle and "oracle" not in label))
+    return own_method(use, resolve(use, folder))
 
 
-def own_method(name: str, fusion: object) -> Method:
-    if not callable(fusion):
-        raise LavaError(f"{name} is no method: it must be a function from Evidence to Finding")
-    return Method(name, judges.as_pytree(fusion))
+def own_method(name: str, given: Any) -> list[Method]:
+    """A fusion, what `train` returns, or a list of these with one for each seed."""
+    seeds = given if type(given) in (list, tuple) and given else [given]
+    models = (each if callable(each) else getattr(each, "fusion", each) for each in seeds)
+    try:
+        return [Method(name, as_fusion(model)) for model in models]
+    except LavaError as error:
+        raise LavaError(f"{name} is no method: {error}") from error

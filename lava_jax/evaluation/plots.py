@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lava_jax.evaluation.results import Results
 from lava_jax.evaluation.settings import Table
-from lava_jax.evaluation.tables import Results
 from lava_jax.evaluation.totals import Cell
 from lava_jax.files import written_whole
 from lava_jax.metrics.frames import ratio

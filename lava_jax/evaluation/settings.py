@@ -7,6 +7,7 @@ from typing import Literal
 
 from lava_jax.data.settings import Extraction
 from lava_jax.data.simulate import Simulation
+from lava_jax.evaluation.inputs import Inputs
 from lava_jax.evaluation.mesh import Cluster
 from lava_jax.text import suggestion
 
@@ -20,6 +21,9 @@ class Condition:
     """Extracted clips, as one or more "EDIT/CHANNEL" that are pooled, or else simulated scores.
 
     Attributes:
+        clips: Each "EDIT/CHANNEL", such as "both/h264_23+aac_64". `lava.plugin` names your own steps.
+        simulate: The population to draw from instead.
+        label: Its name in the tables.
         log_ratios: False withholds them, as if the marks knew nothing of their own statistics.
     """
 
@@ -39,7 +43,12 @@ class Condition:
 
 @dataclass(frozen=True)
 class HoldOut:
-    """The share of a labelled set that is kept for the test, unless it names its own splits."""
+    """The share of a labelled set that is kept for the test, unless it names its own splits.
+
+    Attributes:
+        test: That share. With 1, nothing is fitted.
+        seed: Chooses the groups of clips that are tested.
+    """
 
     test: float = 0.4
     seed: int = 0
@@ -55,30 +64,46 @@ class Variant:
 
     Attributes:
         use: A built-in method, the folder of a training run, or "module:name".
+        seeds: In place of `use`, several of those that make one row, such as the runs of three seeds.
+        label: Its name in the tables.
         timing: Which scores it reads, if not its own choice.
         offset: Where its offset comes from, if not from itself.
         visual: The picture's backend, if not that of `[data]`; `audio` likewise.
         attack: The budget of a gradient attack on the evidence, as a share of the evidence's range.
     """
 
-    use: str
+    use: str = ""
     label: str = ""
     timing: Timing | None = None
     offset: Literal["none", "xcorr", "bank", "true"] | None = None
     visual: str = ""
     audio: str = ""
     attack: float = 0.0
+    seeds: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if bool(self.use) == bool(self.seeds):
+            raise ValueError("a method has either use or seeds")
         if not 0 <= self.attack <= 1:
             raise ValueError("attack must lie between 0 and 1")
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return self.seeds or (self.use,)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Conditions × methods × metrics. The "curve" plot sets each condition at its `x`.
+    """Conditions × methods × metrics.
 
     Attributes:
+        conditions: Names from `Evaluation.conditions`, "EDIT/CHANNEL", or "scores" for your labelled set.
+        methods: Built-in ones, names from `Evaluation.methods`, training runs' folders, or "module:name".
+        metrics: Built-in ones, or "module:name".
+        title: The caption, if not the table's name.
+        rows: What runs down the table.
+        plots: The figures to draw.
+        x: For the "curve" plot, a number for each condition; `x_label` names their axis.
         against: The method that the others are compared with, clip for clip.
         submission: The dataset in whose format each method's predictions are written.
     """
@@ -107,7 +132,13 @@ class Table:
 
 @dataclass(frozen=True)
 class Paper:
-    """The paper's settings. Without a temperature, each condition's validation split chooses one."""
+    """The paper's settings. Without a temperature, each condition's validation split chooses one.
+
+    Attributes:
+        tau: The gate drops a picture whose mean score is above it.
+        window: Frames on each side over which a track's confidence is taken.
+        temperature: Divides the fused score's logit.
+    """
 
     tau: float = 0.1
     window: float = 3.0
@@ -122,7 +153,30 @@ class Paper:
 
 @dataclass(frozen=True)
 class Evaluation:
-    tables: dict[str, Table]
+    """The settings of `lava.evaluate`, which are also the keys of its TOML config.
+
+    Attributes:
+        tables: By name. In Python, none stands for the table of the config own_scores.
+        conditions: Those that the tables name, unless a name says all.
+        methods: Likewise, the methods with something changed.
+        only: The tables to make, if not all.
+        fusion: A training run's folder, to add as the method "trained".
+        smoke: Run on a few small clips, to test the code.
+        seed: Of the simulator and the bootstrap.
+        resamples: Of the bootstrap; 0 gives no intervals.
+        batch: The most clips per step, over all devices.
+        fit_clips: The most clips on which the paper's settings are fitted.
+        exact_frames: Up to so many padded frames per condition, AP and AUC are exact, and binned beyond.
+        probabilities: Keep each frame's probability and label in `Results.clips` and clips.parquet.
+        data: How scores are extracted from videos.
+        split: How your own scores are dealt.
+        paper: The paper's τ, W and T.
+        cluster: How several processes find each other.
+        inputs: The media, scores and code of an earlier run, which filled them in.
+        versions: Filled in by a run, for the record.
+    """
+
+    tables: dict[str, Table] = field(default_factory=dict)
     conditions: dict[str, Condition] = field(default_factory=dict)
     methods: dict[str, Variant] = field(default_factory=dict)
     only: tuple[str, ...] = ()
@@ -133,18 +187,18 @@ class Evaluation:
     batch: int = 1024
     fit_clips: int = 512
     exact_frames: int = 250_000
+    probabilities: bool = False
     data: Extraction = field(default_factory=Extraction)
     split: HoldOut = field(default_factory=HoldOut)
     paper: Paper = field(default_factory=Paper)
     cluster: Cluster = field(default_factory=Cluster)
-    versions: dict[str, str] = field(default_factory=dict)  # filled in by a run, for the record
+    inputs: Inputs = field(default_factory=Inputs)
+    versions: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, least in {"seed": 0, "resamples": 0, "batch": 1, "fit_clips": 1}.items():
             if not least <= getattr(self, name) < 2**31:
                 raise ValueError(f"{name} must be at least {least}, and below 2147483648")
-        if not self.tables:
-            raise ValueError("there is no table")
         for name in self.only:
             if name not in self.tables:
                 raise ValueError(f"there is no table {name}; {suggestion(name, self.tables)}")

@@ -1,114 +1,26 @@
-"""All that an evaluation found: as rows, CSV, Markdown and LaTeX."""
+"""The results laid out as tables, in Markdown and LaTeX."""
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 from itertools import groupby, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from lava_jax.errors import LavaError
-from lava_jax.evaluation.settings import Evaluation
-from lava_jax.evaluation.totals import Cell, Figure
-from lava_jax.text import printable, suggestion
+from lava_jax.evaluation.results import Results
+from lava_jax.text import printable
 
-FORMAT = 1
 LOW_COVERAGE = 0.9
 _LEGEND = (
-    "Brackets give 95% bootstrap intervals over clips. AP, IoU and ECE are pooled over frames. A method "
-    "marked (oracle) takes its offset from the test clips' truth. A dash is an undefined figure."
+    "Brackets give 95% bootstrap intervals over groups of clips. AP, IoU and ECE are pooled over frames. "
+    "A method marked (oracle) takes its offset from the test clips' truth. A dash is an undefined figure."
 )
 _COVERAGE_NOTE = f"† The method had evidence for under {LOW_COVERAGE:.0%} of the frames; see `coverage`."
 _PAIRED_NOTE = "Both methods meet the same resamples of the clips. * The interval leaves out 0."
 _BINNED_NOTE = "AP and AUC come from binned scores; all else is exact."
 _LATEX_SIGNS = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"} | {
-    "†": r"\dag{}", "×": r"$\times$", "–": "--", "−": "$-$", "<": "$<$", ">": "$>$", "|": "$|$", "`": "",
-    "[": "{[}", "]": "{]}", **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "†": r"\dag{}", "±": r"$\pm$", "×": r"$\times$", "–": "--", "−": "$-$", "<": "$<$", ">": "$>$",
+    "|": "$|$", "`": "", "[": "{[}", "]": "{]}", **{sign: "\\" + sign for sign in "&%$#_{}"},
 }  # fmt: skip
-
-
-class Row(NamedTuple):
-    """One figure. docs/evaluation.md explains the columns."""
-
-    table: str
-    method: str
-    condition: str
-    metric: str
-    value: float
-    low: float = math.nan
-    high: float = math.nan
-    clips: int = 0
-    coverage: float = math.nan
-    scores: str = ""
-    oracle: bool = False
-    ranking: str = ""
-    format: int = FORMAT
-    against: str = ""
-    difference: float = math.nan
-    difference_low: float = math.nan
-    difference_high: float = math.nan
-
-
-@dataclass(frozen=True, repr=False)
-class Results(Sequence[Row]):
-    """A sequence of rows, as `pandas.DataFrame` takes it. Printed, it shows the tables.
-
-    Attributes:
-        methods: The label of each; `metrics` likewise.
-        cells: By (condition, method). A method whose backend could not be loaded has none.
-        notes: Sentences on the clips: where they came from, and what was left out.
-        extra: Rows that belong to no table of the config.
-    """
-
-    config: Evaluation
-    methods: dict[str, str]
-    metrics: dict[str, str]
-    cells: dict[tuple[str, str], Cell]
-    notes: tuple[str, ...]
-    extra: tuple[Row, ...] = ()
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._rows[index]
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __repr__(self) -> str:
-        return markdown(self, intervals=False)
-
-    def compare(self, method: str, against: str) -> list[Row]:
-        """The rows of `method`, each with its paired difference from `against`."""
-        for name in {method, against} - set(self.methods):
-            raise LavaError(f"no table has the method {name}; {suggestion(name, self.methods)}")
-        return [self._row(*row[:4], against) for row in self if row.method == method and row.clips]
-
-    def figure(self, condition: str, method: str, metric: str, against: str | None = None) -> Figure:
-        """With `against`, the difference from that method, if it met the same clips."""
-        cell, other = (self.cells.get((condition, each or "")) for each in (method, against))
-        if cell and against is None:
-            return cell.figures.get(metric, Figure())
-        if cell and other and cell.sample == other.sample and method != against:
-            return cell.figures[metric].minus(other.figures.get(metric, Figure()))
-        return Figure()
-
-    @cached_property
-    def _rows(self) -> list[Row]:
-        return [
-            self._row(name, method, condition, metric, table.against)
-            for name, table in self.config.tables.items()
-            for method, condition, metric in product(table.methods, table.conditions, table.metrics)
-            if (condition, method) in self.cells
-        ] + list(self.extra)
-
-    def _row(self, table: str, method: str, condition: str, metric: str, against: str) -> Row:
-        cell, paired = self.cells[condition, method], self.figure(condition, method, metric, against)
-        figure, origin = cell.figures[metric], self.config.condition(condition).origin
-        names, estimate = (table, method, condition, metric), (figure.value, *figure.interval())
-        sample = cell.clips, cell.figures["coverage"].value, origin, cell.method.oracle
-        difference = against, paired.value, *paired.interval()
-        ranking = "exact" if cell.exact else "binned"
-        return Row._make([*names, *estimate, *sample, ranking, FORMAT, *difference])
 
 
 class Sheet(NamedTuple):
@@ -144,13 +56,20 @@ def _lay_out(results: Results, name: str, against: str | None) -> Sheet:
         mark = "†" * (results.figure(condition, method, "coverage").value < LOW_COVERAGE)
         mark += "*" * bool(against and (low > 0 or high < 0))
         value, least, most = (_number(each, "+" if against else "") for each in (figure.value, low, high))
+        if not math.isnan(figure.spread):
+            value += f" ± {_number(figure.spread, '')}"
         return value + mark, "" if math.isnan(low) else f"[{least}, {most}]"
 
     columns = list(product(across, table.metrics))
     rows = [(label, [entry(metric, **row, **group) for (_, group), metric in columns]) for label, row in down]
     cells = [results.cells[key] for key in product(table.conditions, table.methods) if key in results.cells]
-    counts = " or ".join(f"{count:,}" for count in sorted({cell.clips for cell in cells})) or "0"
-    notes = [_PAIRED_NOTE if against else f"Test clips per condition: {counts}."]
+    sizes = sorted({(cell.clips, cell.groups) for cell in cells})
+    counts = " or ".join(f"{clips:,} in {groups} group{'s' * (groups > 1)}" for clips, groups in sizes)
+    notes = [_PAIRED_NOTE if against else f"Test clips per condition: {counts or 0}."]
+    if seeds := sorted({cell.seeds for cell in cells if cell.seeds > 1 and not against}):
+        notes.append(
+            f"± gives the standard deviation over {' or '.join(map(str, seeds))} seeds, after their mean."
+        )
     notes += [_COVERAGE_NOTE] * any("†" in value for _, entries in rows for value, _ in entries)
     notes += [_BINNED_NOTE] * any(not cell.exact for cell in cells)
     heads = [(group, results.metrics[metric]) for (group, _), metric in columns]

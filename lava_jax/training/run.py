@@ -16,9 +16,9 @@ from lava_jax.config import Overrides, dump_config, load_config
 from lava_jax.data.sets import LabelledSet
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation.mesh import Cluster, everywhere
+from lava_jax.evaluation.results import Row
 from lava_jax.evaluation.run import TRAINED_ON, Harness, OwnMetrics, checksum, extracted, held_out, run_folder
 from lava_jax.evaluation.settings import OWN, TRAINED
-from lava_jax.evaluation.tables import Row
 from lava_jax.files import PathLike, failing_as, local_path, write_text
 from lava_jax.fusion import Fusion, PaperFusion, Params
 from lava_jax.fusion.load import FILE_NAME, load_fusion

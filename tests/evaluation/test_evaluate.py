@@ -31,7 +31,7 @@ from lava_jax.evaluation.measures import METRICS
 from lava_jax.evaluation.methods import built_in_methods
 from lava_jax.evaluation.run import evaluate
 from lava_jax.evaluation.settings import Evaluation
-from lava_jax.evaluation.totals import figure, group_sums
+from lava_jax.evaluation.totals import figure
 from lava_jax.metrics import Histogram, Mean
 from tests.compiler import PRELUDE
 
@@ -223,7 +223,7 @@ def test_an_attack_stays_in_its_budget_and_lowers_the_alarm(source):
 
     evidence = next(batches(source, 16))[1].batch.evidence
     change = np.asarray(
-        attacked(judges.as_pytree(spread), evidence, 0.1).visual.score - evidence.visual.score
+        attacked(jax.tree_util.Partial(spread), evidence, 0.1).visual.score - evidence.visual.score
     )
     assert np.nanmax(np.abs(change)) <= 0.1 + 1e-6
     assert_allclose(change[evidence.visual.score < 0.01], 0.1, atol=1e-6)
@@ -281,9 +281,7 @@ def test_eight_devices_and_two_processes_give_the_same_figures(config, results, 
 def test_the_step_lowers_for_tpu_and_cuda(source):
     def step(clips):
         judgement = judges.judgement_of(fusion.PaperFusion(), clips.batch.evidence)
-        return jax.tree.leaves(
-            [group_sums(METRICS[m].tally, judgement, clips, exact=False) for m in ("ap", "ece")]
-        )
+        return jax.tree.leaves([jax.vmap(METRICS[m].tally)(judgement, clips) for m in ("ap", "ece")])
 
     leaves, tree = jax.tree.flatten(next(batches(source, 16))[1])
     exported = jax.export.export(jax.jit(lambda *x: step(tree.unflatten(x))), platforms=("tpu", "cuda"))(

@@ -1,6 +1,6 @@
 """The speed of the paper's fusion and the accuracy of the aligner, each beside its yardstick.
 
-    python benchmarks/fusion.py [fuse] [oracle] [scale] [steady] [moving]
+    python benchmarks/fusion.py [fuse] [oracle] [scale] [long] [sweep] [steady] [moving]
 
 Times are CPU time over all threads, so other work on the machine matters little and a second core is no
 advantage. All scores are simulated; the timed clips have 215 frames.
@@ -9,6 +9,7 @@ advantage. All scores are simulated; the timed clips have 215 frames.
 import argparse
 import itertools
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -24,6 +25,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.metrics import average_precision_score
 
+import lava_jax as lava
 from lava_jax import fusion
 from lava_jax.data.batch import Batch
 from lava_jax.data.simulate import MINUTE, VARIED, Edits, Simulation, simulate
@@ -108,16 +110,50 @@ def scale() -> None:
         with tempfile.TemporaryDirectory() as out:
             command = [sys.executable, "-m", "lava_jax", "evaluate", str(CONFIG), "--out", out]
             command += ["--set", "only=scale", "--set", f"conditions.many.simulate.clips={clips}"]
-            start = time.perf_counter()
-            child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-            _, status, usage = os.wait4(child.pid, 0)
-            elapsed = time.perf_counter() - start
-        if status:
-            sys.exit(child.communicate()[1].decode())
-        peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-        cpu = usage.ru_utime + usage.ru_stime
+            print(f"  {clips:>9,} clips: {cost_of(command)}")
+
+
+def cost_of(command: list[str]) -> str:
+    start = time.perf_counter()
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 1):
+        sys.exit(f"{' '.join(command)} failed")
+    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    cpu, elapsed = usage.ru_utime + usage.ru_stime, time.perf_counter() - start
+    return f"{cpu:.1f} s of CPU in {elapsed:.1f} s, with start-up; peak {peak:.2f} GiB"
+
+
+def long() -> None:
+    print("lava fuse on one long clip of raw scores, with the aligner")
+    for hours in (0.01, 1, 10):
+        frames = np.arange(int(hours * 90_000))
+        scores = 0.1 + 0.7 * ((frames[:, None] - [0, 10]) % 7000 // 25 == 20)
+        scores += np.random.default_rng(0).uniform(-0.05, 0.05, scores.shape)
+        with tempfile.TemporaryDirectory() as folder:
+            np.savetxt(table := f"{folder}/scores.csv", scores, "%.3f", ",", header="visual,audio")
+            command = [sys.executable, "-m", "lava_jax", "fuse", table, "--fps", "25", "--json"]
+            print(f"  {hours:>4} hours: {cost_of(command)}")
+
+
+def sweep(clips: int = 10_000) -> None:
+    print(f"lava.sweep of 1,000 settings on {clips:,} clips of 256 frames (target: NLL and IoU in 6 CPU s)")
+    drawn = jax.device_get(simulate(jax.random.key(0), replace(SIMULATION, frames=256), clips))
+    visual, audio = (channel.score for channel in drawn.evidence[:2])
+    labelled = lava.labelled_set(visual=visual, audio=audio, label=drawn.label, fps=25)
+    axes = np.linspace(0.05, 0.95, 10), np.arange(10), np.geomspace(0.1, 4, 10)
+    product = fusion.Params(*np.meshgrid(*axes))
+    rng = np.random.default_rng(0)
+    scattered = fusion.Params(*(rng.uniform(axis[0], axis[-1], 1000) for axis in axes))
+    runs = [("10 x 10 x 10", product, ["nll", "iou"])] * 2 + [("10 x 10 x 10", product, ["ap"])]
+    for name, grid, metrics in [*runs, ("at random", scattered, ["nll", "iou"])]:  # the first compiles
+        start = time.process_time()
+        lava.sweep(labelled, grid, metrics)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+            2**30 if sys.platform == "darwin" else 2**20
+        )
         print(
-            f"  {clips:>9,} clips: {cpu:.1f} s of CPU in {elapsed:.1f} s, with start-up; peak {peak:.2f} GiB"
+            f"  {name}, {' and '.join(metrics)}: {time.process_time() - start:.1f} CPU s; peak {peak:.2f} GiB"
         )
 
 
@@ -188,8 +224,8 @@ def moving(clips: int = 128, seed: int = 101) -> None:
 
 
 if __name__ == "__main__":
-    # A child inherits its parent's peak memory, so `scale` runs while this process is still small.
-    parts = {"scale": scale, "fuse": fuse, "oracle": oracle, "steady": steady, "moving": moving}
+    # A child inherits its parent's peak memory, so `scale` and `long` run while this process is still small.
+    parts = {part.__name__: part for part in (scale, long, sweep, fuse, oracle, steady, moving)}
     parser = argparse.ArgumentParser(description="Measure the fusions.")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     chosen = parser.parse_args().parts or parts

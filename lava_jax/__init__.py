@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from lava_jax.data.labelled import labelled_set
     from lava_jax.errors import LavaError, LavaWarning
     from lava_jax.evaluation.run import evaluate
+    from lava_jax.evaluation.sweep import sweep
     from lava_jax.marks.key import Key
     from lava_jax.pipeline.c2pa import Credentials
     from lava_jax.pipeline.detect import detect
@@ -30,6 +31,7 @@ __all__ = [
     "evaluate",
     "labelled_set",
     "record",
+    "sweep",
     "train",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "evaluate": "evaluation.run",
     "labelled_set": "data.labelled",
     "record": "pipeline.record",
+    "sweep": "evaluation.sweep",
     "train": "training.run",
 }
 _PACKAGES = "channels", "data", "evaluation", "fusion", "marks", "metrics"

@@ -41,8 +41,8 @@ def segments_of(
     """
     probability = jnp.where(mask_for(jnp.shape(probability), where), jnp.asarray(probability, float), 0)
     score, *ends = jnp.vectorize(partial(_runs, places=places), signature="(n)->(k),(k),(k)")(probability)
-    # The compiler would multiply by a constant's inverse, which rounds otherwise than the scripts' division.
-    rate = jax.lax.optimization_barrier(jnp.broadcast_to(jnp.asarray(fps, float)[..., None], score.shape))
+    # A divisor per place: XLA multiplies by a shared one's inverse, which rounds unlike the official scripts.
+    rate = jnp.asarray(fps, float)[..., None] + 0 * ends[0]
     return Segments(score, *(end / rate for end in ends))
 
 

@@ -12,7 +12,7 @@ from tests.compiler import PRELUDE
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("name", ["tune", "aligner", "devices", "pixels"])
+@pytest.mark.parametrize("name", ["tune", "sweep", "aligner", "devices", "pixels"])
 def test_it_runs_and_imports_no_inner_module(name, tmp_path):
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", (DOCS / f"notebooks/{name}.md").read_text(), re.DOTALL)

@@ -19,5 +19,5 @@ def run(args: argparse.Namespace) -> int:
         console.say("This shard is extracted. Once all are, run the command again for the tables.")
     else:
         console.say(str(results))
-        console.complain(f"wrote results.csv, and tables.md and tables.tex with intervals, in {args.out}")
+        console.complain(f"wrote results.csv, clips.parquet, and tables.md and tables.tex in {args.out}")
     return 0

@@ -4,10 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lava_jax.scores.evidence import Channel, Evidence
+from lava_jax.scores.evidence import Evidence
 
 
 class Batch(NamedTuple):
@@ -62,26 +63,11 @@ def pad_rows(rows: Sequence[Any], frames: int, fill: float | bool) -> Any:
 def stack(clips: Sequence[Batch], frames: int | None = None) -> Batch:
     """Single clips as one batch of NumPy arrays, padded to `frames` or to `padded_length`."""
     length = frames or padded_length(max(len(clip.label) for clip in clips))
-    evidence = [clip.evidence for clip in clips]
 
-    def channel(channels: list[Channel]) -> Channel:
-        return Channel(*(pad_rows(rows, length, np.nan) for rows in zip(*channels, strict=True)))
+    def stacked(*leaves: Any) -> np.ndarray:
+        if not np.ndim(leaves[0]):
+            return np.array(leaves, np.float32)
+        return pad_rows(leaves, length, False if leaves[0].dtype == bool else np.nan)
 
-    def per_clip(values: list[Any]) -> Any:
-        return np.asarray(values, np.float32)
-
-    return Batch(
-        Evidence(
-            visual=channel([each.visual for each in evidence]),
-            audio=channel([each.audio for each in evidence]),
-            where=pad_rows([each.where for each in evidence], length, False),
-            fps=per_clip([each.fps for each in evidence]),
-            offset=per_clip([each.offset for each in evidence]),
-        ),
-        label=pad_rows([clip.label for clip in clips], length, False),
-        visual=pad_rows([clip.visual for clip in clips], length, False),
-        audio=pad_rows([clip.audio for clip in clips], length, False),
-        offset=per_clip([clip.offset for clip in clips]),
-        path=pad_rows([clip.true_path for clip in clips], length, np.nan),
-        lost=np.array([(False, False) if clip.lost is None else clip.lost for clip in clips]),  # type: ignore[arg-type]
-    )
+    lost: Any = np.array([(False, False) if clip.lost is None else clip.lost for clip in clips])
+    return jax.tree.map(stacked, *(Batch(*clip[:5], clip.true_path) for clip in clips))._replace(lost=lost)

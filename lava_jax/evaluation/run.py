@@ -23,7 +23,7 @@ from lava_jax.data.batch import sha256
 from lava_jax.data.labelled import labelled_set
 from lava_jax.data.sets import LabelledSet
 from lava_jax.data.settings import Extraction
-from lava_jax.data.simulate import simulated
+from lava_jax.data.simulate import Simulation, simulate, simulated
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation import plots, writing
 from lava_jax.evaluation.clips import Named, batches
@@ -36,6 +36,7 @@ from lava_jax.evaluation.settings import OWN, Evaluation, HoldOut, Variant
 from lava_jax.evaluation.submission import write_submission
 from lava_jax.evaluation.totals import Cell, Totals, over_seeds
 from lava_jax.files import PathLike, as_path, local_path, make_folder, write_text
+from lava_jax.fusion.own import OwnFusion
 from lava_jax.marks.key import Key
 from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.owned import claim, is_ours, replacing
@@ -93,7 +94,9 @@ def evaluate(
         harness = Harness(config, scores, objects, metrics, home)
         if out is not None and (as_path(out) / "curves.csv").exists():
             raise LavaError(f"{out} holds a training run; give --out another folder")
-        inputs = given(media, scores, earlier.code or home, [*objects, *(metrics or ())])
+        # Beside a shipped config or in a bucket, there is no code of the user's.
+        code = home if not isinstance(source, Evaluation) and os.path.isfile(source) else Path()
+        inputs = given(media, scores, earlier.code or code, [*objects, *(metrics or ())])
         harness.config = replace(harness.config, inputs=inputs)
         with run_folder(out, shared="extracted" in harness.origins) as folder:
             return harness.run(folder, media, record=_record_name(source, folder), write=out is not None)
@@ -201,6 +204,8 @@ class Harness:
         """Measure every cell. Process 0 writes the files, and the config too if `record` names a file."""
         extracting = ["left_out.csv"] if "extracted" in self.origins else []
         _claim(folder, [*writing.files(self.config), *extracting, *filter(None, [record])])
+        if extracting:
+            self._try_methods()
         if (stores := self._extract(folder, media)) is None:
             return None
         sets = self._sets(stores)
@@ -315,6 +320,13 @@ class Harness:
         if f"{message}." not in self.notes:
             warnings.warn(message, LavaWarning, stacklevel=2)
             self.notes.append(f"{message}.")
+
+    def _try_methods(self) -> None:
+        """Trace the user's methods once, so that a mistake in one does not show only after the extraction."""
+        clip = simulate(jax.random.key(0), Simulation(frames=64), 2)
+        for method in chain(*self.methods.values()):
+            if isinstance(method.fusion, OwnFusion):
+                jax.eval_shape(method.fusion.__call__, clip.evidence)
 
     def _check_backends(self, name: str) -> None:
         """A method whose own backend cannot load is left out. Few people hold the weights of every model."""

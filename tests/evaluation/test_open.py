@@ -187,6 +187,12 @@ def test_a_file_of_the_user_is_refused_before_any_work(clips, tmp_path, name):
     assert (tmp_path / name).read_text() == "mine" and set(tmp_path.rglob("*")) == before
 
 
+def test_a_wrong_method_is_refused_before_the_extraction(tmp_path):
+    with pytest.raises(lava.LavaError, match="log odds of the shape"):
+        lava.evaluate("robustness", tmp_path, methods={"mine": lambda evidence: evidence.fps})
+    assert not any(tmp_path.iterdir())
+
+
 def test_the_config_that_is_run_stays_and_a_file_gets_the_progress(clips, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0)
     (config := tmp_path / "config.toml").write_text(text := CONFIG.replace("mine:method", "audio_only"))

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from scipy import stats
 
-from lava_jax.channels.routes import Route, transmit
+from lava_jax.channels.routes import CHANNELS, transmit
 from lava_jax.data.extract import experiment_key
 from lava_jax.data.measure import read_video
 from lava_jax.data.readers import list_sources
@@ -81,7 +81,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     for channel in args.channels:
-        Route.parse(channel)
+        CHANNELS.parse(channel)
     checked = partial(check, marker=Marker(experiment_key(args.seed)))
 
     def run(jobs: list[Job], label: str) -> list[dict[str, Report]]:

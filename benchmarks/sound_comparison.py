@@ -10,12 +10,15 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from lava_jax.channels import transmit
+from lava_jax.channels.codecs import code_audio, filter_audio
+from lava_jax.channels.sound import room
 from lava_jax.fusion.load import load_fusion
 from lava_jax.marks.interface import Reading
 from lava_jax.media import open_media
 from lava_jax.records.sound import compare, copy
 from lava_jax.scores.timeline import timeline
-from lava_jax.training.sound_reposts import RATE, coded, filtered, reposted, room, samples_of, track_of
+from lava_jax.training.sound_comparison import RATE, clip_of, samples_of, track_of
 
 REPOSTS = {
     "loudness": "acompressor=threshold=0.03:ratio=6,dynaudnorm=f=150:g=5",
@@ -42,7 +45,7 @@ def loudest(sound: np.ndarray, count: int) -> slice:
 
 def measure(sound: np.ndarray, other: np.ndarray, rng: np.random.Generator, folder: Path, rows: dict) -> None:
     def sent(sound: np.ndarray) -> Reading:
-        received = coded(sound.clip(-1, 1), folder / "sent.m4a", "aac", 48_000, {"aac_coder": "fast"})
+        received = code_audio(sound.clip(-1, 1), RATE, "aac", "mp4", 48, aac_coder="fast")
         return compare(track_of(received), original)
 
     def is_found(span: slice, new: np.ndarray | float) -> bool:
@@ -57,9 +60,10 @@ def measure(sound: np.ndarray, other: np.ndarray, rng: np.random.Generator, fold
 
     copy.write(track_of(sound), folder / "copy")
     original = track_of(samples_of(open_media(folder / "copy").sounds[0]))
-    honest = [(name, sent(filtered(sound, chain))) for name, chain in REPOSTS.items()]
+    honest = [(name, sent(filter_audio(sound, RATE, chain.split(",")))) for name, chain in REPOSTS.items()]
     for _ in range(RANDOM_REPOSTS):
-        honest.append(("as in training", compare(track_of(reposted(rng, sound, folder)), original)))
+        received = transmit(clip_of(sound), "sound_repost", int(rng.integers(2**62))).clip.sound
+        honest.append(("as in training", compare(track_of(np.atleast_2d(received.T)), original)))
     for name, reading in honest:
         rows[f"accused: {name}"].append(len(accused(reading)) > 0)
         rows["recognised: all of those"].append(reading.found is True)

@@ -35,13 +35,14 @@ WAYS = "key", "key and record", "public key and record"
 
 def decibels(forgery: Forgery, marked: Clip) -> float:
     if forgery.visual.any():
-        before, after = (clip.frames[forgery.visual][:, forgery.region] for clip in (marked, forgery.clip))
+        before, after = (clip.frames[forgery.region] for clip in (marked, forgery.clip))
         return float(metrics.psnr(before, after))
     return float(metrics.snr(marked.sound, forgery.clip.sound, where=marked.sound != forgery.clip.sound))
 
 
 def main() -> None:
     edits = [each["clips"].split("/")[0] for each in tomllib.loads(CONFIG.read_text())["conditions"].values()]
+    edits = [edit.removeprefix("lava_jax.attacks:") for edit in edits]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("media", type=Path)
     parser.add_argument("--every", type=int, default=1, help="use every n-th clip")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lava_jax.data.labelled import labelled_set
     from lava_jax.errors import LavaError, LavaWarning
+    from lava_jax.evaluation.extraction import extract
     from lava_jax.evaluation.run import evaluate
     from lava_jax.evaluation.sweep import sweep
     from lava_jax.marks.key import Key
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from lava_jax.pipeline.detect import detect
     from lava_jax.pipeline.embed import embed
     from lava_jax.pipeline.record import record
+    from lava_jax.plugins import plugin
     from lava_jax.records.signing import PublicKey
     from lava_jax.report.model import Report, Segment
     from lava_jax.training.run import train
@@ -29,7 +31,9 @@ __all__ = [
     "detect",
     "embed",
     "evaluate",
+    "extract",
     "labelled_set",
+    "plugin",
     "record",
     "sweep",
     "train",
@@ -47,12 +51,14 @@ _HOMES = {
     "detect": "pipeline.detect",
     "embed": "pipeline.embed",
     "evaluate": "evaluation.run",
+    "extract": "evaluation.extraction",
     "labelled_set": "data.labelled",
+    "plugin": "plugins",
     "record": "pipeline.record",
     "sweep": "evaluation.sweep",
     "train": "training.run",
 }
-_PACKAGES = "channels", "data", "evaluation", "fusion", "marks", "metrics"
+_PACKAGES = "channels", "data", "evaluation", "forgery", "fusion", "marks", "metrics"
 
 
 def __getattr__(name: str) -> Any:

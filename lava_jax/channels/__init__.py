@@ -11,12 +11,17 @@ from lava_jax.channels.differentiable import (
     resample,
     scale,
 )
-from lava_jax.channels.routes import straight_through, transmit
+from lava_jax.channels.routes import drawn, straight_through, transmit
+from lava_jax.channels.step import Step
+from lava_jax.channels.truth import Forgery
 
 __all__ = [
+    "Forgery",
+    "Step",
     "band_pass",
     "blur",
     "delay",
+    "drawn",
     "gain",
     "jpeg",
     "noise",

@@ -1,5 +1,6 @@
 """A clip together with what was done to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from lava_jax.report.segments import runs
 
 Frames = UInt8[np.ndarray, "_frames _height _width 3"]
 Samples = Float[np.ndarray, "_samples"]
+Sound = Float[np.ndarray, "... _samples"]  # of one channel or several
 Box = tuple[slice, slice]
 EVERYWHERE: Box = (slice(None), slice(None))
 
@@ -20,19 +22,20 @@ class Forgery:
     """A clip and its truth, on the picture's timeline. Methods return copies.
 
     Attributes:
+        clip: Its `frames` (uint8 RGB), `sound`, `fps` and `rate`.
         visual: Frames whose picture was replaced.
         audio: Frames whose sound was replaced, before any delay or stretch.
-        region: The pixels that were replaced in the `visual` frames.
+        cover: How much of each pixel of each frame was replaced, from 0 to 255.
         cuts: Times at which material was removed.
         offset: Seconds by which the sound is late at the first frame.
-        stretch: The sound's length over its marked length.
+        stretch: The sound's length over its marked length, at the picture's pace.
         detour: Times, and how much later drift and jumps have made the sound of each.
     """
 
     clip: Clip
     visual: Bool[np.ndarray, "frames"]
     audio: Bool[np.ndarray, "frames"]
-    region: Bool[np.ndarray, "height width"]
+    cover: UInt8[np.ndarray, "frames height width"]
     cuts: tuple[float, ...] = ()
     offset: float = 0.0
     stretch: float = 1.0
@@ -40,12 +43,22 @@ class Forgery:
 
     @classmethod
     def untouched(cls, clip: Clip) -> Self:
+        """`clip` with nothing done to it."""
         none = np.zeros(len(clip.frames), bool)
-        return cls(clip, none, none, np.zeros(clip.frames.shape[1:3], bool))
+        return cls(clip, none, none, np.zeros(clip.frames.shape[:3], np.uint8))
 
     def with_tracks(self, **tracks: Any) -> Self:
         """Change fields of the clip, and no label."""
         return replace(self, clip=replace(self.clip, **tracks))
+
+    def map_sound(self, change: Callable[[Samples], np.ndarray]) -> Self:
+        """Pass each channel of the sound through `change`, and change no label."""
+        return self.with_tracks(sound=np.apply_along_axis(change, 0, self.clip.sound).astype(np.float32))
+
+    @property
+    def region(self) -> Bool[np.ndarray, "frames height width"]:
+        """The pixels of which more than half was replaced."""
+        return self.cover > 127
 
     @property
     def label(self) -> Bool[np.ndarray, "frames"]:
@@ -56,6 +69,7 @@ class Forgery:
 
     @property
     def times(self) -> Float[np.ndarray, "frames"]:
+        """Seconds at which each frame is shown."""
         return np.arange(len(self.clip.frames)) / self.clip.fps
 
     @property
@@ -72,16 +86,16 @@ class Forgery:
 
     def with_picture(self, span: slice, box: Box, source: Frames) -> Self:
         """Fill `box` during the frames `span` from `source`, whole frames that cover just that span."""
-        frames, visual, region = self.clip.frames.copy(), self.visual.copy(), self.region.copy()
+        frames, visual, cover = self.clip.frames.copy(), self.visual.copy(), self.cover.copy()
         frames[span, *box] = source[:, *box]
-        visual[span] = region[box] = True
-        return replace(self.with_tracks(frames=frames), visual=visual, region=region)
+        visual[span], cover[span, *box] = True, 255
+        return replace(self.with_tracks(frames=frames), visual=visual, cover=cover)
 
-    def with_sound(self, span: slice, source: Samples) -> Self:
+    def with_sound(self, span: slice, source: np.ndarray) -> Self:
         """Fill the sound of the frames `span` from `source`. A clip with no sound there stays honest."""
         sound, audio = self.clip.sound.copy(), self.audio.copy()
         target = sound[samples_of(self.clip, span)]
-        target[:] = fit_length(source, len(target))
+        target.T[:] = fit_length(source.T, len(target))
         audio[span] |= self.times[span] * self.clip.rate < len(sound)
         return replace(self.with_tracks(sound=sound), audio=audio)
 
@@ -91,10 +105,12 @@ def samples_of(clip: Clip, span: slice) -> slice:
     return slice(round(span.start / clip.fps * clip.rate), round(span.stop / clip.fps * clip.rate))
 
 
-def fit_length(samples: Samples, length: int) -> Samples:
+def fit_length(sound: Sound, length: int) -> Sound:
     """Cut short, or fill up with silence."""
-    return np.pad(samples[:length], (0, max(0, length - len(samples)))).astype(np.float32)
+    fitted = np.zeros((*sound.shape[:-1], length), np.float32)
+    fitted[..., : sound.shape[-1]] = sound[..., :length]
+    return fitted
 
 
 def to_uint8(image: np.ndarray) -> np.ndarray:
-    return np.rint(image).clip(0, 255).astype(np.uint8)
+    return image if image.dtype == np.uint8 else np.rint(image).clip(0, 255).astype(np.uint8)

@@ -22,6 +22,7 @@ COMMANDS = {
     "detect": "check files against their marks or records, and find forgeries",
     "fuse": "judge per-frame scores from any detector",
     "demo": "mark, forge, compress and check a clip, and write the page",
+    "extract": "write the per-frame scores and labels of marked, forged videos as a table",
     "train": "train a fusion or an aligner",
     "evaluate": "write the paper's tables",
     "backends": "list the marks and detectors, and what each still needs",

@@ -6,12 +6,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lava_jax.data.labelled import labelled_set
     from lava_jax.data.sets import LabelledClip, LabelledSet
+    from lava_jax.data.settings import Extraction
     from lava_jax.data.simulate import Edits, Simulation, simulated
+    from lava_jax.data.splits import Entry, Fake
 
-__all__ = ["Edits", "LabelledClip", "LabelledSet", "Simulation", "labelled_set", "simulated"]
+__all__ = [
+    "Edits",
+    "Entry",
+    "Extraction",
+    "Fake",
+    "LabelledClip",
+    "LabelledSet",
+    "Simulation",
+    "labelled_set",
+    "simulated",
+]
 _HOMES = {
     "labelled": ["labelled_set"],
     "sets": ["LabelledClip", "LabelledSet"],
+    "settings": ["Extraction"],
+    "splits": ["Entry", "Fake"],
     "simulate": ["Edits", "Simulation", "simulated"],
 }
 

@@ -5,31 +5,35 @@ import json
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
 
 from lava_jax.data.fingerprint import fingerprint, short_name, source_name
-from lava_jax.data.measure import measure
+from lava_jax.data.measure import Treatment, measure
 from lava_jax.data.readers import generated, list_sources
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, LeftOut, split_sources, stable_hash
-from lava_jax.data.store import INFO, Store, Treatment, build
+from lava_jax.data.store import INFO, Store, build
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import PathLike, as_path, failing_as, is_remote, make_folder, write_text, written_whole
+from lava_jax.files import PathLike, as_path, failing_as, is_remote, write_text, written_whole
 from lava_jax.forgery.marking import Marker
 from lava_jax.fusion.load import load_fusion
 from lava_jax.marks.key import Key
 from lava_jax.media import ahead
+from lava_jax.owned import replacing
 from lava_jax.progress import progress
 from lava_jax.text import as_csv
 
 GENERATED_CLIPS = 12
 _NAMED = 5
+# Does some work on this process's share of a list, and returns once every process has done its own.
+Divide = Callable[[Sequence[Any], Callable[[Sequence[Any]], None]], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,48 +46,58 @@ class _Job:
     folder: Path
 
     def file(self, condition: Treatment) -> Path:
-        return self.folder / f"{short_name(condition)}.npz"
+        return self.folder / f"{condition.key}.npz"
 
     def missing(self, conditions: Iterable[Treatment]) -> list[Treatment]:
         return [condition for condition in conditions if not self.file(condition).exists()]
 
     def excuse(self, conditions: Iterable[Treatment]) -> Path:
         """Where a worker says why it could not measure these conditions."""
-        return self.folder / f"skipped-{short_name(sorted(map(short_name, conditions)))}.txt"
+        return self.folder / f"skipped-{short_name(sorted(each.key for each in conditions))}.txt"
 
 
 def extract(
-    settings: Extraction, conditions: Iterable[str], folder: PathLike, media: PathLike | None = None
+    settings: Extraction,
+    conditions: Iterable[str],
+    folder: PathLike,
+    media: PathLike | None = None,
+    *,
+    home: Path = Path(),
+    divide: Divide = lambda items, work: work(items),
 ) -> Store | None:
     """Measure whatever `folder` still lacks. Without `media`, on generated clips.
 
-    Clips that are left out are named in `folder`/left_out.csv. Returns None only while other shards
-    are unfinished.
+    Plug-ins are sought in `home` first. Clips that are left out are named in `folder`/left_out.csv.
+    Returns None only while other shards are unfinished.
     """
-    named = {Treatment.parse(name): name for name in conditions}
-    about = fingerprint(settings)
+    wanted = [Treatment.parse(name, home) for name in dict.fromkeys(conditions)]
+    about = fingerprint(settings, home)
     cache = as_path(settings.cache or folder)
     root = (cache if is_remote(cache) else cache.expanduser().absolute()) / short_name(about)
-    (jobs, left_out), wanted = _jobs(settings, media, root), list(named)
+    jobs, left_out = _jobs(settings, media, root, home)
     with failing_as("keep scores in", root.parent):
         root.mkdir(parents=True, exist_ok=True)
         write_text(root / "settings.json", json.dumps(about, indent=1))
-        _work(jobs[settings.shard :: settings.shards], wanted, settings)
+        divide(jobs[settings.shard :: settings.shards], lambda own: _work(own, wanted, settings))
 
         unfinished = {job.source.name: job.excuse(wanted) for job in jobs if job.missing(wanted)}
         if not all(excuse.exists() for excuse in unfinished.values()):
             return None
         skipped = {name: json.loads(excuse.read_text()) for name, excuse in unfinished.items()}
-        _name_left_out(left_out | skipped, make_folder(folder) / "left_out.csv")
+        divide([as_path(folder)], lambda own: _name_left_out(left_out | skipped, own))
         _tell_of(skipped, len(jobs))
         done = [job for job in jobs if job.source.name not in skipped]
         splits = {split: [job for job in done if job.split == split] for split in settings.shares}
         selection = short_name({split: [job.folder.name for job in own] for split, own in splits.items()})
-        folders = {condition: root / "datasets" / short_name(selection, condition) for condition in wanted}
-        unbuilt = [condition for condition in wanted if not (folders[condition] / INFO).exists()]
-        for condition in progress(unbuilt, label="storing", unit="dataset"):
-            files = {split: [job.file(condition) for job in members] for split, members in splits.items()}
-            build(folders[condition], files, {**about, "condition": named[condition], "skipped": skipped})
+        folders = {each.name: root / "datasets" / short_name(selection, each.key) for each in wanted}
+
+        def store(conditions: Sequence[Treatment]) -> None:
+            unbuilt = [each for each in conditions if not (folders[each.name] / INFO).exists()]
+            for each in progress(unbuilt, label="storing", unit="dataset"):
+                files = {split: [job.file(each) for job in members] for split, members in splits.items()}
+                build(folders[each.name], files, {**about, "condition": each.name, "skipped": skipped})
+
+        divide(wanted, store)
     counts = Counter(left_out.values()) + Counter({"missing or unreadable": len(skipped)})
     return Store(folders, {split: len(members) for split, members in splits.items()}, skipped, counts)
 
@@ -93,14 +107,14 @@ def experiment_key(seed: int) -> Key:
     return Key(hashlib.sha256(f"lava-jax experiment {seed}".encode()).digest())
 
 
-def _jobs(settings: Extraction, media: PathLike | None, root: Path) -> tuple[list[_Job], LeftOut]:
+def _jobs(settings: Extraction, media: PathLike | None, root: Path, home: Path) -> tuple[list[_Job], LeftOut]:
     if media is None and settings.dataset != "folder":
         raise LavaError(f"the dataset {settings.dataset} needs its folder; give it with --media")
     unlisted: LeftOut = {}
     if media is None:
         sources = generated(settings.clips or GENERATED_CLIPS)
     else:
-        sources = list_sources(settings.dataset, media, unlisted)
+        sources = list_sources(settings.dataset, media, unlisted, home)
     splits, undealt = split_sources(sources, settings.shares, limit=settings.clips, seed=settings.seed)
     if left_out := unlisted | undealt:
         reasons = "; ".join(f"{count} ({why})" for why, count in Counter(left_out.values()).most_common())
@@ -156,9 +170,11 @@ def _work(jobs: Sequence[_Job], conditions: Sequence[Treatment], settings: Extra
             pool.shutdown(cancel_futures=True)
 
 
-def _name_left_out(left_out: LeftOut, path: Path) -> None:
-    if left_out or path.exists():
-        write_text(path, as_csv(("clip", "reason"), sorted(left_out.items())))
+def _name_left_out(left_out: LeftOut, folders: Sequence[Path]) -> None:
+    for folder in folders:
+        if left_out or (folder / "left_out.csv").exists():
+            with replacing(folder) as drafts:
+                write_text(drafts / "left_out.csv", as_csv(("clip", "reason"), sorted(left_out.items())))
 
 
 def _tell_of(skipped: dict[str, str], total: int) -> None:

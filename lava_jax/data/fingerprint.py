@@ -7,11 +7,15 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+import jax
+
 import lava_jax
 from lava_jax.data.record import FORMAT
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, stable_hash
 from lava_jax.marks.catalogue import parse
+from lava_jax.own_code import source_files
+from lava_jax.plugins import digest, load
 
 # These choose which clips are measured, by whom and where to, and change no score.
 _LOGISTICS = {"clips", "train", "validation", "shard", "shards", "workers", "cache"}
@@ -20,14 +24,18 @@ _CONSUMERS = {"cli", "evaluation", "training"}
 _WEIGHT_SUFFIXES = {".pth", ".pt", ".jit", ".pkl", ".json", ".npz", ".safetensors"}
 
 
-def fingerprint(settings: Extraction) -> dict[str, object]:
-    """The settings, and digests of the marks' weights and of the code that makes the scores."""
+def fingerprint(settings: Extraction, home: Path = Path()) -> dict[str, object]:
+    """The settings, and digests of the weights and the code that make the scores, and where they run."""
+    reader = digest(load(settings.dataset, home), settings.dataset) if ":" in settings.dataset else None
     return {
         "format": FORMAT,
         **{name: value for name, value in asdict(settings).items() if name not in _LOGISTICS},
         "weights": _digest(list(_backend_files(settings))),
         "code": _code_digest(),
-        "av": version("av"),
+        "reader": reader,
+        "versions": {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "av", "pillow")},
+        "backend": [jax.default_backend(), jax.local_devices()[0].device_kind],
+        "precision": [jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision],  # type: ignore[attr-defined]
     }
 
 
@@ -56,6 +64,8 @@ def _backend_files(settings: Extraction) -> Iterator[Path]:
     for backend, source in parse(settings.visual, "picture"), parse(settings.audio, "sound"):
         if weights := source.weights:
             yield weights
+            if weights.suffix == ".py" and weights.is_file():
+                yield from source_files(f"{weights}:", Path())
             # A backend that takes a folder may load more than one file from it.
             if weights.is_dir() or backend.files:
                 beside = (weights if weights.is_dir() else weights.parent).glob("*")
@@ -65,8 +75,8 @@ def _backend_files(settings: Extraction) -> Iterator[Path]:
 
 
 def _digest(files: list[Path]) -> str:
-    digest = hashlib.sha256()
+    whole = hashlib.sha256()
     for path in filter(Path.is_file, files):
         with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()[:16]
+            whole.update(hashlib.file_digest(file, "sha256").digest())
+    return whole.hexdigest()[:16]

@@ -4,22 +4,24 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Int
 
 from lava_jax import metrics
-from lava_jax.channels.routes import Route
+from lava_jax.channels.grammar import Chain, split
+from lava_jax.channels.routes import CHANNELS, Route
 from lava_jax.channels.truth import Forgery, fit_length
 from lava_jax.data.batch import Batch, sha256
+from lava_jax.data.fingerprint import short_name
 from lava_jax.data.passive import passive_scores
 from lava_jax.data.record import Record
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, stable_hash
-from lava_jax.data.store import DATASET_EDIT, Treatment
 from lava_jax.errors import LavaError
-from lava_jax.forgery.edits import Scene, forge
+from lava_jax.forgery.edits import Scene, forge, parse_edit
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.splice import splice
 from lava_jax.forgery.synth import synthetic_clip
@@ -35,6 +37,32 @@ _FIDELITY_FRAMES = 12
 _CLOSING_SHARE = 5 / 256  # of the map's short side
 
 
+class Treatment(NamedTuple):
+    """What a condition "EDIT/CHANNEL" does to a marked clip.
+
+    Attributes:
+        edit: None for the dataset's own fake.
+        key: Names its scores in the cache. It changes with the code of any plug-in.
+    """
+
+    name: str
+    edit: Chain | None
+    channel: Chain
+    key: str
+
+    @classmethod
+    def parse(cls, name: str, home: Path = Path()) -> Self:
+        try:
+            first, second, *more = split(name, "/")
+        except ValueError as error:
+            raise LavaError(
+                f'the condition {name!r} is not EDIT/CHANNEL, such as "both/jpeg23+mp3_128"'
+            ) from error
+        edit = None if first == "dataset" else parse_edit(first, home)
+        channel = CHANNELS.parse("/".join([second, *more]), home)
+        return cls(name, edit, channel, short_name(first, edit and edit.code(), channel.text, channel.code()))
+
+
 def measure(
     source: Entry,
     conditions: Iterable[Treatment],
@@ -45,25 +73,33 @@ def measure(
 ) -> Iterator[tuple[Treatment, Record]]:
     """Each condition's record. A picture or a sound that several of them share is read once."""
     original = load_original(source, settings)
-    scene = Scene(original, marker.mark(original, stable_hash(seed) % 2**32), marker)
+    file_id = stable_hash(seed) % 2**32
+    scene = Scene(original, marker.mark(original, file_id), marker, file_id)
     quality = fidelity(original, scene.marked)
     sound_mark: Any = _Remembering(marker.sound)
     pictures: dict[object, _Seen] = {}
-    for edit, group in groupby(sorted(conditions, key=lambda each: each.edit), lambda each: each.edit):
-        forgery = _forged(edit, source, scene, settings, seed)
-        content = sha256(forgery.clip.frames, forgery.visual, forgery.region)
-        for condition in group:
-            route = condition.route
-            if (content, route.picture) not in pictures:
-                pictures[content, route.picture] = _see(forgery, route, marker)
-            seen = pictures[content, route.picture]
-            truth = route.send_sound(route.send_labels(forgery))
+    for edit, group in groupby(sorted(conditions, key=_edit_of), _edit_of):
+        treatments = list(group)
+        forgery = _forged(treatments[0].edit, source, scene, settings, seed)
+        content = sha256(forgery.clip.frames, forgery.visual, np.ascontiguousarray(forgery.cover))
+        for condition in treatments:
+            route = Route.draw(condition.channel, seed)
+            # Steps that move the picture move the sound's labels too, so their result serves one edit alone.
+            moves = bool(route.moving(route.picture))
+            if (shared := (edit if moves else content, route.picture)) not in pictures:
+                pictures[shared] = _see(forgery, route, marker)
+            seen = pictures[shared]
+            truth = route.send_sound(seen.truth if moves else forgery)
             batches, facts = _hear(truth, seen, sound_mark, fusion)
             # A dataset's seconds hold as long as the channel keeps the picture's timeline.
             holds = abs(truth.clip.seconds - forgery.clip.seconds) < 1 / truth.clip.fps
-            spans = source.fake.spans if holds and source.fake and edit == DATASET_EDIT else None
+            spans = source.fake.spans if holds and source.fake and not condition.edit else None
             measured = batches, facts, seen.passive, seen.pixels, quality, spans
             yield condition, Record(source.name, source.group, *measured)
+
+
+def _edit_of(condition: Treatment) -> str:
+    return split(condition.name, "/")[0]
 
 
 def load_original(source: Entry, settings: Extraction) -> Clip:
@@ -94,8 +130,8 @@ def read_video(path: str, **options: Any) -> Clip:
     return clip if media.sounds else replace(clip, sound=clip.sound[:0])
 
 
-def _forged(edit: str, source: Entry, scene: Scene, settings: Extraction, seed: int) -> Forgery:
-    if edit != DATASET_EDIT:
+def _forged(edit: Chain | None, source: Entry, scene: Scene, settings: Extraction, seed: int) -> Forgery:
+    if edit:
         return forge(edit, scene, seed)
     if source.fake is None:
         return forge("both", scene, seed)
@@ -112,6 +148,7 @@ class _Seen(NamedTuple):
     reading: Reading
     passive: dict[str, np.ndarray]
     pixels: dict[str, np.ndarray]
+    truth: Forgery  # without its pixels
 
     def read(self, _: PictureTrack) -> Reading:
         return self.reading
@@ -134,7 +171,9 @@ def _see(forgery: Forgery, route: Route, marker: Marker) -> _Seen:
     received = route.send_picture(forgery)
     (reading,) = read_tracks([received.clip.picture_track()], [], marker.picture, marker.sound).pictures
     passive, pixels = passive_scores(received.clip.frames), pixel_counts(reading.maps, received)
-    return _Seen(replace(reading, maps=None), passive, pixels)
+    blank = replace(received.clip, frames=received.clip.frames[:, :0, :0].copy())
+    truth = replace(received, clip=blank, cover=received.cover[:, :0, :0].copy())
+    return _Seen(replace(reading, maps=None), passive, pixels, truth)
 
 
 def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Facts]:
@@ -160,7 +199,8 @@ def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> t
 
 def pixel_counts(maps: np.ndarray | None, truth: Forgery) -> dict[str, Int[np.ndarray, "3"]]:
     """Hits, false hits and misses in the forged frames, in the picture's own pixels. No map finds nothing."""
-    forged = int(truth.visual.sum() * truth.region.sum())
+    region = truth.region[truth.visual]
+    forged = int(region.sum())
     if maps is None or not forged:
         return dict.fromkeys(("raw", "closed"), np.array([0, 0, forged]))
     raw = maps[truth.visual] > 127
@@ -168,13 +208,13 @@ def pixel_counts(maps: np.ndarray | None, truth: Forgery) -> dict[str, Int[np.nd
     closed = np.asarray(close_maps(raw.astype(np.uint8), size=size))
     rows, columns = (
         ((np.arange(pixels) + 0.5) * cells / pixels).astype(int)
-        for pixels, cells in zip(truth.region.shape, raw.shape[1:], strict=True)
+        for pixels, cells in zip(region.shape[1:], raw.shape[1:], strict=True)
     )
     counts = {}
     for name, flagged in ("raw", raw), ("closed", closed):
-        votes = flagged.sum(0, dtype=np.int64)[np.ix_(rows, columns)]
-        hits = votes[truth.region].sum()
-        counts[name] = np.array([hits, votes.sum() - hits, forged - hits])
+        enlarged = flagged[:, rows][:, :, columns]
+        hits = np.count_nonzero(enlarged & region)
+        counts[name] = np.array([hits, np.count_nonzero(enlarged) - hits, forged - hits])
     return counts
 
 

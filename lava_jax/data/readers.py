@@ -13,6 +13,7 @@ from typing import Any
 from lava_jax.data.splits import THROUGHOUT, Entry, Fake, LeftOut, Spans, stable_hash
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, local_path
+from lava_jax.plugins import load
 from lava_jax.text import quoted, read_text
 
 _VIDEO = re.compile(r"\.(3gp|avi|flv|m2?ts|m4v|mkv|mov|mp4|mpe?g|mxf|ogv|ts|webm|wmv)", re.IGNORECASE)
@@ -24,16 +25,22 @@ _DONOR = re.compile(r"id\d{5}")
 Listing = Iterator[Entry | tuple[str, str]]
 
 
-def list_sources(dataset: str, root: PathLike, left_out: LeftOut | None = None) -> list[Entry]:
+def list_sources(
+    dataset: str, root: PathLike, left_out: LeftOut | None = None, home: Path = Path()
+) -> list[Entry]:
     """Every usable entry of the dataset in the folder `root`, once, by name. Others go into `left_out`."""
-    read, layout = READERS[dataset]
+    read, layout = READERS.get(dataset) or (load(dataset, home), f"what {dataset} lists")
+    if not callable(read):
+        raise LavaError(f"the dataset {dataset} is no function of a folder")
     if not local_path(root).is_dir():
         raise LavaError(f"{root} is not a folder; expected {layout}")
     sources: dict[str, Entry] = {}
     left_out = {} if left_out is None else left_out
     for source in read(Path(root)):
-        if isinstance(source, tuple):
+        if isinstance(source, tuple) and len(source) == 2:
             left_out.update([source])
+        elif not (isinstance(source, Entry) and source.path):
+            raise LavaError(f"the dataset {dataset} lists {quoted(source)}, which is no Entry with a path")
         elif sources.setdefault(source.name, source) is not source:
             left_out[source.name] = "a second row for one file, which is read once"
     if not sources:

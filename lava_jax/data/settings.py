@@ -1,20 +1,42 @@
 """What to extract: the `[data]` table of a config."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
 from lava_jax.errors import LavaError
+from lava_jax.plugins import plugin
 from lava_jax.text import suggestion
 
 SPLITS = ("train", "validation", "test")
+_DATASETS = ("folder", "lavdf", "fakeavceleb", "voxceleb2", "avdeepfake1m")
 TIMINGS = ("used", "withheld", "corrected")
 
 
 @dataclass(frozen=True)
 class Extraction:
-    """Settings of an extraction. docs/datasets.md explains each."""
+    """Which clips to extract scores from, and with which marks.
 
-    dataset: Literal["folder", "lavdf", "fakeavceleb", "voxceleb2", "avdeepfake1m"] = "folder"
+    Attributes:
+        dataset: The layout of the media: "folder", "lavdf", "fakeavceleb", "voxceleb2" or "avdeepfake1m".
+            Your own is a function of the folder that yields `Entry`s, or its "module:name".
+        clips: At most so many, drawn by the seed. 0 means all, or 12 generated ones.
+        train: The share of the clips in the train split.
+        validation: The share in the validation split. The rest is the test split.
+        seconds: Longer clips are cut, and shorter ones play forwards and backwards to fill it. Clips of a
+            dataset that labels fakes are read whole.
+        short_side: Larger pictures shrink to this.
+        rate: Sound is mixed to mono at this rate.
+        visual: The picture's mark, as for `embed`.
+        audio: The sound's mark.
+        strength: Of both marks.
+        seed: Fixes splits, edits, channels, file ids and the experiment's key, which is public.
+        shard: For jobs that are no cluster, this one's number, from 0.
+        shards: The number of those jobs.
+        workers: Clips in work at once in a process. Each holds about six copies of its clip.
+        cache: A folder or a bucket for the scores, which runs may share. By default, the run's own.
+    """
+
+    dataset: Any = "folder"
     clips: int = 0
     train: float = 0.0
     validation: float = 0.25
@@ -31,6 +53,11 @@ class Extraction:
     cache: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "dataset", plugin(self.dataset) if callable(self.dataset) else str(self.dataset)
+        )
+        if ":" not in self.dataset and self.dataset not in _DATASETS:
+            raise ValueError(f"dataset cannot be {self.dataset!r}; {suggestion(self.dataset, _DATASETS)}")
         lowest = dict(clips=0, seconds=0.5, short_side=16, rate=8000, seed=0, shards=1, workers=1)
         for name, least in lowest.items():
             if not least <= getattr(self, name) < float("inf"):

@@ -18,6 +18,9 @@ class Fake:
     """A dataset's own forgery. Spans are seconds on the fake's timeline; a real clip has none.
 
     Attributes:
+        path: The fake's file.
+        visual: Each (start, end) in which its picture is forged.
+        audio: The same for its sound.
         spans: What its official scoring takes as forged; None if it labels only whole clips.
     """
 

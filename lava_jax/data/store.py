@@ -9,13 +9,12 @@ from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils
 
-from lava_jax.channels.routes import Route
 from lava_jax.data.batch import Batch, stack
 from lava_jax.data.record import FIELDS, FORMAT, Record
 from lava_jax.data.sets import LabelledSet
@@ -23,7 +22,6 @@ from lava_jax.data.settings import named_splits
 from lava_jax.data.splits import stable_hash
 from lava_jax.errors import LavaError
 from lava_jax.files import copy_file, failing_as, is_remote, local_copy, written_whole
-from lava_jax.forgery.edits import parse_edit
 
 try:
     import grain
@@ -32,27 +30,10 @@ except ModuleNotFoundError as error:  # only on Windows does Grain do without ar
         "score datasets need Grain and array_record here: pip install grain array_record"
     ) from error
 
-DATASET_EDIT = "dataset"
 INFO = "dataset_info.json"  # written last: a dataset without it is unfinished
 
 # The library sees local paths only. Without this, some versions look every dataset up in a public bucket.
 gcs_utils._is_gcs_disabled = True
-
-
-class Treatment(NamedTuple):
-    """What a condition "EDIT/CHANNEL" does to a marked clip. Equal for every spelling of one channel."""
-
-    edit: str
-    route: Route
-
-    @classmethod
-    def parse(cls, name: str) -> Self:
-        edit, slash, channel = (part.strip() for part in name.partition("/"))
-        if not slash:
-            raise LavaError(f'the condition {name!r} is not EDIT/CHANNEL, such as "both/jpeg23+mp3_128"')
-        if edit != DATASET_EDIT:
-            parse_edit(edit)
-        return cls(edit, Route.parse(channel))
 
 
 @dataclass(frozen=True)
@@ -66,7 +47,7 @@ class Store:
         left_out: How many clips were left out, for that or any other reason, by reason.
     """
 
-    folders: Mapping[Treatment, Path]
+    folders: Mapping[str, Path]
     sizes: Mapping[str, int]
     skipped: Mapping[str, str]
     left_out: Mapping[str, int] = field(default_factory=dict)
@@ -80,7 +61,7 @@ class Store:
         """The `Record`s of one condition, or of several pooled, which are then named after theirs."""
         folders = []
         for condition in conditions:
-            if (folder := self.folders.get(Treatment.parse(condition))) is None:
+            if (folder := self.folders.get(condition)) is None:
                 raise LavaError(f"the condition {condition!r} was not extracted")
             if folder not in self._opened:
                 self._opened[folder] = self._open(folder)

@@ -27,6 +27,7 @@ from lava_jax.data.simulate import Simulation, simulate, simulated
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation import plots, writing
 from lava_jax.evaluation.clips import Named, batches
+from lava_jax.evaluation.extraction import extracted
 from lava_jax.evaluation.inputs import given
 from lava_jax.evaluation.measures import NEEDS_TRUTH, Metric, Pooled, find_metric, traced_anew
 from lava_jax.evaluation.mesh import Cluster, everywhere, gather, shared_folder
@@ -166,7 +167,7 @@ class Harness:
         metrics: OwnMetrics | None = None,
         home: Path = Path(),
     ) -> None:
-        self.scores, self.notes = scores, [_SMOKE_NOTE] * config.smoke
+        self.scores, self.home, self.notes = scores, home, [_SMOKE_NOTE] * config.smoke
         columns = {name: _own_metric(name, metric, home) for name, metric in (metrics or {}).items()}
         self.config = config = _with_metrics(config, scores, columns)
         self.plan: dict[tuple[str, str], list[str]] = defaultdict(lambda: ["coverage"])  # each cell's metrics
@@ -358,7 +359,7 @@ class Harness:
                 wanted[self._extraction(method)] += condition.clips
         if media is not None and not wanted:
             self._warn(f"No condition is extracted, so {media} is not read")
-        stores = {settings: extracted(settings, names, folder, media) for settings, names in wanted.items()}
+        stores = {data: extracted(data, names, folder, media, self.home) for data, names in wanted.items()}
         origin = "generated clips" if media is None else f"clips from {Path(media).resolve().name}"
         for each, store in stores.items():
             if store is None:
@@ -370,22 +371,6 @@ class Harness:
         test = store.count("test")
         self.notes.append(f"{what}: {test} clips for the test, {store.count() - test} for fitting.")
         self.notes += [f"Left out: {count} ({reason})." for reason, count in store.left_out.items()]
-
-
-def extracted(settings: Extraction, conditions: Iterable[str], folder: Path, media: PathLike | None) -> Any:
-    """A `Store`, or None while other shards are unfinished. Process 0 works; the others find its scores."""
-    from lava_jax.data.extract import extract  # its libraries take seconds to import
-
-    settings = replace(settings, cache=settings.cache or str(folder / "scores"))
-    if jax.process_index() > 0 and not everywhere(True):
-        raise LavaError("process 0 could not extract the scores")
-    done = False
-    try:
-        store, done = extract(settings, dict.fromkeys(conditions), folder, media), True
-    finally:
-        if jax.process_index() == 0:
-            everywhere(done)
-    return store
 
 
 def _with_metrics(config: Evaluation, scores: LabelledSet | None, more: Iterable[str]) -> Evaluation:

@@ -1,42 +1,59 @@
-"""Forgeries of a marked clip, by name. `a+b` does both; `long_a` lasts half the clip."""
+"""The catalogue of edits: forgeries of a marked clip, by name. `long_a` lasts half the clip."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from lava_jax.channels import codecs
+from lava_jax.channels.grammar import Catalogue, Chain, check_arguments
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, samples_of, to_uint8
 from lava_jax.errors import LavaError
+from lava_jax.forgery import patches, words
 from lava_jax.forgery.scene import Plan, Scene, sound_during
-from lava_jax.forgery.threats import THREATS
+from lava_jax.plugins import plugin
 
-__all__ = ["EDITS", "Forgery", "Scene", "forge", "parse_edit"]
-
-Edit = Callable[[Forgery, Plan], Forgery]
+Edit = Callable[..., Forgery]
 EDIT_SECONDS = 0.65
 
 
-def forge(name: str, scene: Scene, seed: int = 0, seconds: float = EDIT_SECONDS) -> Forgery:
-    """Apply the edit `name` to `scene.marked`, at a time and place drawn from `seed`."""
-    edits = parse_edit(name)
+def forge(edit: str | Edit | Chain, scene: Scene, seed: int = 0, seconds: float = EDIT_SECONDS) -> Forgery:
+    """Forge `scene.marked`.
+
+    Args:
+        edit: Edits by name, such as "face+voice", or your own function `(forgery, plan)`, which returns
+            the changed `Forgery`.
+        scene: The clip before and after marking.
+        seed: Fixes the time, the place and all else that is left to chance.
+        seconds: The length of `plan.span`, but at most a quarter of the clip.
+    """
+    chain = edit if isinstance(edit, Chain) else parse_edit(edit if isinstance(edit, str) else plugin(edit))
     duration = len(scene.marked.frames) / scene.marked.fps
-    plan = Plan.draw(scene, duration / 2 if name.startswith("long") else min(seconds, duration / 4), seed)
+    plan = Plan.draw(scene, duration / 2 if "long" in chain.entries else min(seconds, duration / 4), seed)
     forgery = Forgery.untouched(scene.marked)
-    for edit in edits:
-        forgery = edit(forgery, plan)
+    # A cut moves all that follows it, so it comes last.
+    for name, arguments in sorted(chain.draw(plan.rng), key=lambda call: call.name == "cut"):
+        forgery = chain.entries[name](forgery, plan, *arguments)
+        if not isinstance(forgery, Forgery):
+            raise LavaError(f"the edit {name} must return a Forgery, as `with_picture` and `with_sound` do")
     return forgery
 
 
-def parse_edit(name: str) -> list[Edit]:
-    edits = []
-    for part in name.removeprefix("long_").split("+"):
-        if part not in EDITS and part not in _COMBINED:
-            raise LavaError(f"unknown edit {part!r}; the edits are {', '.join([*EDITS, *_COMBINED])}")
-        edits += parse_edit(_COMBINED[part]) if part in _COMBINED else [EDITS[part]]
-    # A cut moves all that follows it, so it comes last.
-    return sorted(edits, key=lambda edit: edit is _cut)
+def parse_edit(text: str, home: Path = Path()) -> Chain:
+    if re.match(r"long_(?![\w.]*:)", text):  # the prefix, and not a module's name
+        chain = parse_edit(text.removeprefix("long_"), home)
+        return replace(chain, entries={**chain.entries, "long": "both"})
+    return Catalogue("edit", EDITS, _check).parse(text, home)
+
+
+def _check(edit: Any, *arguments: float | str) -> None:
+    if not callable(edit):
+        raise ValueError("is no function of a forgery and a plan")
+    check_arguments(edit, *arguments)
 
 
 def _spoil(change: Callable[[Frames, np.random.Generator], Frames]) -> Edit:
@@ -70,20 +87,30 @@ def _borrow(forgery: Forgery, plan: Plan) -> Forgery:
 
 def _cut(forgery: Forgery, plan: Plan) -> Forgery:
     clip, span = forgery.clip, plan.span
-    frames, sound = np.delete(clip.frames, span, 0), np.delete(clip.sound, samples_of(clip, span))
-    visual, audio = np.delete(forgery.visual, span), np.delete(forgery.audio, span)
-    shorter = forgery.with_tracks(frames=frames, sound=sound)
-    return replace(shorter, visual=visual, audio=audio, cuts=(span.start / clip.fps,))
+    frames, sound = np.delete(clip.frames, span, 0), np.delete(clip.sound, samples_of(clip, span), 0)
+    labels = {name: np.delete(getattr(forgery, name), span, 0) for name in ("visual", "audio", "cover")}
+    shorter = replace(clip, frames=frames, sound=sound)
+    return replace(forgery, clip=shorter, cuts=(span.start / clip.fps,), **labels)
+
+
+def _freeze(forgery: Forgery, plan: Plan) -> Forgery:
+    return forgery.with_picture(plan.span, EVERYWHERE, forgery.clip.frames[[max(0, plan.span.start - 1)]])
 
 
 def _mixed(forgery: Forgery, plan: Plan) -> Forgery:
     """The four kinds of video in FakeAVCeleb, in turn as the seed counts up."""
-    for edit in parse_edit(("none", "face", "voice", "both")[plan.seed % 4]):
-        forgery = edit(forgery, plan)
-    return forgery
+    if plan.seed % 2:
+        forgery = forgery.with_picture(plan.span, plan.face, plan.fake_frames)
+    return forgery.with_sound(plan.span, plan.fake_sound) if plan.seed % 4 > 1 else forgery
 
 
-EDITS: dict[str, Edit] = {
+# Short names for the plug-ins of lava_jax.attacks.
+_ATTACKS = """
+    rekey rekey_picture rekey_sound transplant_picture graft_picture band_picture carriers_picture
+    carriers_leaked leak_picture transplant_sound overdub leak_sound average average_picture average_sound
+    detail_picture faint_picture faint_sound gradient_picture gradient_picture_keyed gradient_sound
+    gradient_sound_keyed hide_picture hide_sound hide_face"""
+EDITS: dict[str, Edit | str] = {
     "none": lambda f, p: f,
     "whole": lambda f, p: f.with_picture(p.span, EVERYWHERE, p.fake_frames),
     "face": lambda f, p: f.with_picture(p.span, p.face, p.fake_frames),
@@ -99,16 +126,17 @@ EDITS: dict[str, Edit] = {
     "picture_replay": lambda f, p: f.with_picture(p.span, EVERYWHERE, p.scene.marked.frames[p.other]),
     "face_replay": lambda f, p: f.with_picture(p.span, p.face, p.scene.marked.frames[p.other]),
     "voice_replay": lambda f, p: f.with_sound(p.span, sound_during(p.scene.marked, p.other)),
+    "freeze": _freeze,
     "borrow": _borrow,
     "cut": _cut,
     "mixed": _mixed,
-    **THREATS,
-}
-_COMBINED = {
     "both": "face+voice",
     "long": "both",
     "whole_both": "whole+voice",
     "replay": "picture_replay+voice_replay",
     "apart": "face+voice_elsewhere",
     **{f"apart_{each}": f"{each}+voice_elsewhere" for each in ("blur", "black", "mosaic", "noise", "white")},
+    **patches.EDITS,
+    **words.EDITS,
+    **{name: f"lava_jax.attacks:{name}" for name in _ATTACKS.split()},
 }

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from lava_jax.channels.truth import Box, Frames, Samples, samples_of
+from lava_jax.channels.truth import Box, Frames, samples_of
 from lava_jax.errors import LavaError
 from lava_jax.forgery.marking import Marker
 from lava_jax.media import Clip
@@ -16,11 +16,19 @@ FACE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Scene:
-    """A clip before and after marking. Only edits that use other marked videos need `marker`."""
+    """A clip before and after marking.
+
+    Attributes:
+        marker: Only edits that use the marks or other marked videos need it.
+        file_id: The one that `marked` carries.
+        donor: Other footage, whose sound a forger may use. By default, a generated voice.
+    """
 
     original: Clip
     marked: Clip
     marker: Marker | None = None
+    file_id: int = 0
+    donor: Clip | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,8 @@ class Plan:
         span: The frames to forge.
         other: As many frames from another moment.
         face: A box near the middle. No face is detected.
+        mouth: A smaller box in it. Each is a pair of slices, of rows and of columns.
+        rng: For whatever else an edit leaves to chance.
     """
 
     scene: Scene
@@ -39,6 +49,7 @@ class Plan:
     face: Box
     mouth: Box
     seed: int
+    rng: np.random.Generator
 
     @classmethod
     def draw(cls, scene: Scene, seconds: float, seed: int) -> Self:
@@ -63,6 +74,7 @@ class Plan:
             face=_box(y, x, 1.1 * side, side / 1.1),
             mouth=_box(y + 0.35 * side, x, 0.35 * side, 0.55 * side),
             seed=seed,
+            rng=rng,
         )
 
     @property
@@ -77,7 +89,8 @@ class Plan:
         return self.scene.original.frames[self.other]
 
     @property
-    def fake_sound(self) -> Samples:
+    def fake_sound(self) -> np.ndarray:
+        """The unmarked sound of that other moment."""
         return sound_during(self.scene.original, self.other)
 
     def other_video(self, number: int) -> Clip:
@@ -92,7 +105,7 @@ class Plan:
         return int(np.random.default_rng([self.seed, number, 1]).integers(2**32))
 
 
-def sound_during(clip: Clip, span: slice) -> Samples:
+def sound_during(clip: Clip, span: slice) -> np.ndarray:
     return clip.sound[samples_of(clip, span)]
 
 

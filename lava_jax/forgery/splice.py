@@ -43,8 +43,8 @@ def splice(scene: Scene, fake: Clip, visual: Spans, audio: Spans) -> Forgery:
     replaced = _covered(audio, sample_times, 1 / fake.rate)
     sound[replaced] = _at(fake.sound, np.flatnonzero(replaced))
     sound_forged = _covered(audio, frame_times, 1 / fake.fps) & replaced.any()
-    region = np.full(frames.shape[1:3], picture_forged.any())
-    return Forgery(Clip(frames, sound, fake.fps, fake.rate), picture_forged, sound_forged, region)
+    cover = np.broadcast_to(np.uint8(255) * picture_forged[:, None, None], frames.shape[:3])
+    return Forgery(Clip(frames, sound, fake.fps, fake.rate), picture_forged, sound_forged, cover)
 
 
 def _at(samples: Samples, positions: np.ndarray) -> Samples:

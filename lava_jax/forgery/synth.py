@@ -1,15 +1,11 @@
-"""Generated clips: a drawn head that babbles before a landscape, slides, and looks for real footage."""
+"""Generated clips: a drawn head that babbles before a landscape, and slides."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import PIL.Image
-import PIL.ImageDraw
 from jaxtyping import Float
-from scipy import fft, ndimage, signal
+from scipy import fft, signal
 
-from lava_jax.channels.truth import Frames, to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.media import Clip
 
@@ -73,99 +69,6 @@ def slide(seed: int, lines: int = 2, seconds: float = 2.4, fps: float = 25.0) ->
         ink[top : top + 5 * size, 24:264, 0] = strokes
     frame = np.where(ink, (ground + 160) % 256, ground).astype(np.uint8)
     return Clip(np.repeat(frame[None], round(seconds * fps), 0), np.zeros(0, np.float32), fps, 16_000)
-
-
-def _grainy(frames: Frames, rng: np.random.Generator) -> Frames:
-    """Old black-and-white film."""
-    grey = 1.4 * frames.mean(-1, keepdims=True) - 40
-    return to_uint8(grey + rng.normal(0, 3, grey.shape)).repeat(3, -1)
-
-
-def _shaken(frames: Frames, rng: np.random.Generator) -> Frames:
-    path = ndimage.gaussian_filter1d(rng.normal(0, 20, (len(frames), 2)), 3, axis=0).round().astype(int)
-    return np.stack([np.roll(frame, shift, (0, 1)) for frame, shift in zip(frames, path, strict=True)])
-
-
-def _gliding(frames: Frames, rng: np.random.Generator) -> Frames:
-    """At rest, and then easing into a zoom and a pan. A codec skips the first fractions of a pixel."""
-    count, height, width = frames.shape[:3]
-    if rng.random() < 0.5:
-        frames = frames[np.zeros(count, int)]
-    since = np.maximum(np.arange(count) - rng.uniform(0.2, 0.9) * count, 0)
-    ways = np.tanh((since / np.exp(rng.uniform(np.log(12), np.log(100)))) ** rng.uniform(1, 3))
-    whole = np.array([0, 0, width, height])
-    part = np.concatenate([rng.uniform(0, 0.25, 2), rng.uniform(0.75, 1, 2)]) * (width, height, width, height)
-    first, last = rng.permutation([whole, part])
-    boxes = (first + ways[:, None] * (last - first)).tolist()
-    images = map(PIL.Image.fromarray, frames)
-    moved = (each.resize(each.size, box=tuple(box)) for each, box in zip(images, boxes, strict=True))
-    return np.stack([np.asarray(each) for each in moved])
-
-
-def _with_sky(frames: Frames, rng: np.random.Generator) -> Frames:
-    """A smooth area in a busy picture. Codecs can wipe its mark while the rest fares well."""
-    if rng.random() < 0.3:
-        frames = frames[np.zeros(len(frames), int)]
-    if rng.random() < 0.6:
-        frames = to_uint8(frames + rng.normal(0, rng.uniform(5, 25), (*frames.shape[1:3], 1)).astype("f4"))
-    y, x = np.meshgrid(*(np.linspace(0, 1, n, dtype="f4") for n in frames.shape[1:3]), indexing="ij")
-    reach = np.hypot(y / rng.uniform(0.25, 0.7), (x - rng.random()) / rng.uniform(0.12, 0.4))
-    cover = np.clip((1 - reach) * rng.choice([6, 100]), 0, 1)[..., None].astype("f4")
-    sky = rng.uniform(30, 240) + rng.normal(0, 20, 3) + rng.choice([0, 15, 60]) * y[..., None]
-    return to_uint8(frames * (1 - cover) + sky.astype("f4") * cover)
-
-
-def _shadowed(frames: Frames, rng: np.random.Generator) -> Frames:
-    """Partly dim, under soft shadows that come and go. The mark is faint there, and its host uncertain."""
-
-    def field(count: int, pace: float, width: float) -> Float[np.ndarray, "{count} height width 1"]:
-        noise = ndimage.gaussian_filter(rng.normal(size=(count, 48, 48)), (pace, width, width), mode="wrap")
-        images = map(PIL.Image.fromarray, (noise / noise.std()).astype("f4"))
-        return np.stack([np.asarray(each.resize(frames.shape[2:0:-1])) for each in images])[..., None]
-
-    contrast = np.clip(field(1, 0, 7) + rng.uniform(-1.2, 0.5), rng.uniform(0.02, 0.2), 1)
-    shadows = (field(len(frames), rng.uniform(3, 14), rng.uniform(1.2, 4)) - rng.uniform(0.5, 2)).clip(0)
-    ground = np.float32(rng.triangular(5, 30, 160) * rng.uniform(0.7, 1.3, 3))
-    return to_uint8(ground + contrast * (frames - ground) + rng.normal(0, 9) * shadows)
-
-
-def _titled(frames: Frames, rng: np.random.Generator) -> Frames:
-    """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
-    height, width = frames.shape[1:3]
-    size = round(height * rng.uniform(0.005, 0.08)) + 4
-    lines = max(2, round(rng.uniform(0.1, 0.35) * height / size))
-    ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
-    letters = list("abcdefghiklmnoprstuwyABEHMNST    ")
-    text = "\n".join(
-        "".join(rng.choice(letters, round(rng.uniform(1, 2.5) * width / size))) for _ in range(lines)
-    )
-    top = int(rng.integers(max(1, height - lines * size)))
-    ink = PIL.Image.new("L", (width, height))
-    PIL.ImageDraw.Draw(ink).text((0.2 * width * rng.random(), top), text, 255, font_size=size)
-    cover, frames = np.asarray(ink, np.float32)[..., None] / 255, frames.copy()
-    if rng.random() < 0.75:
-        margin = round(size * rng.choice([0.3, 4]))
-        frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
-    rows = cover.any((1, 2))
-    frames[:, rows] = to_uint8(
-        frames[:, rows] * (1 - cover[rows]) + 255 * (ground.mean() < 128) * cover[rows]
-    )
-    return frames
-
-
-# Ways to make a little footage stand for more kinds of it.
-LOOKS: dict[str, Callable[[Frames, np.random.Generator], Frames]] = {
-    "plain": lambda frames, _: frames,
-    "grainy": _grainy,
-    "dark": lambda frames, _: to_uint8(np.float32(1.2) * frames - 70),
-    "dim": lambda frames, rng: to_uint8(np.float32(rng.uniform(0.15, 0.5)) * frames + rng.uniform(5, 25)),
-    "pure": lambda frames, rng: np.uint8(255) * (frames > np.quantile(frames[0], rng.uniform(0.4, 0.995))),
-    "shaken": _shaken,
-    "gliding": _gliding,
-    "sky": _with_sky,
-    "shadowed": _shadowed,
-    "titled": _titled,
-}
 
 
 def _wander(rng: np.random.Generator, times: np.ndarray, hertz: float) -> Float[np.ndarray, "frames 2"]:

@@ -24,7 +24,7 @@ class Clip:
     """RGB frames at a constant rate and mono sound, both from time 0. Either may be empty."""
 
     frames: UInt8[np.ndarray, "time height width 3"]
-    sound: Float[np.ndarray, "samples"]
+    sound: Float[np.ndarray, "samples *channels"]  # only training's reposts have a second axis
     fps: float
     rate: int
 

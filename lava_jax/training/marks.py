@@ -16,11 +16,13 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from lava_jax import channels, marks, metrics
-from lava_jax.channels.routes import Route
+from lava_jax.channels.grammar import Chain
+from lava_jax.channels.routes import CHANNELS
 from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
-from lava_jax.files import PathLike, make_folder
-from lava_jax.forgery.synth import LOOKS, babble
+from lava_jax.files import PathLike
+from lava_jax.forgery.edits import Scene, forge
+from lava_jax.forgery.synth import babble
 from lava_jax.fusion import Channel, DefaultFusion, Evidence, load_fusion
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import PictureModel, features_of
@@ -30,10 +32,11 @@ from lava_jax.marks.picture.locator import STRIDE, as_map, by_step, nearby
 from lava_jax.marks.sound import SoundModel, SoundPattern
 from lava_jax.media import Clip
 from lava_jax.metrics.quality import visibility
-from lava_jax.training import fakes, recordings
+from lava_jax.training import recordings
+from lava_jax.training.examples import RATE, excerpt
 from lava_jax.training.loop import Task, fit
 from lava_jax.training.losses import masked_mean
-from lava_jax.training.recordings import RATE, Recording
+from lava_jax.training.recordings import Recording
 from lava_jax.training.settings import Marks, Training
 from lava_jax.weights import save_weights
 
@@ -58,6 +61,7 @@ _FORGERIES = 16  # in one recording, at most
 _MOUTH = 30  # blocks times steps, as for a word. Less counts for less, or every blink would be suspect.
 _WARM_UP = 0.2  # of the steps
 _FPS, _LIVE_FRAMES, _LIVE_SIDE = 25, 32, SHORT_SIDE * SAMPLES
+_LIVE_PLACES = "whole@0.04 | flat_patch(0.03~0.11~0.42, 0.3~1.6)"  # only the cover is taken
 
 
 class Live(NamedTuple):
@@ -89,13 +93,11 @@ class Examples(NamedTuple):
         return _stacked(recorded), _stacked(live) if live else None
 
 
-def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple[DefaultFusion, list[tuple]]:
+def train_marks(
+    config: Training, folder: Path, media: PathLike | None, home: Path
+) -> tuple[DefaultFusion, list[tuple]]:
     """Write the trained marks and fusion into `folder`. The rows are held-out figures, before and after."""
-    settings = config.marks
-    for channel in {*settings.channels} - {*recordings.DRAWN} | {settings.live_channel}:
-        Route.parse(channel)
-    for look in set(settings.looks) - LOOKS.keys():
-        raise LavaError(f"unknown look {look!r}; the looks are {', '.join(LOOKS)}")
+    settings, live_channel = config.marks, CHANNELS.parse(config.marks.live_channel, home)
     picture, sound = marks.load_marks(config.start or "default")
     if not config.start:
         picture = picture._replace(detector=PictureDetector.new(config.seed))
@@ -105,13 +107,13 @@ def train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple
         for track, model in (("picture", picture), ("sound", sound))
         for part, weights in model._asdict().items()
     }
-    training, held_out = _examples(config, picture, make_folder(folder / "recordings"), media)
+    training, held_out = _examples(config, picture, folder / "recordings", media, home)
 
     if config.start:
         training = training.hardest_first(picture.detector, settings.margin)
 
     def whole(parts: dict[str, Any], batch: Any) -> tuple[Array, Terms]:
-        return objective(*_assembled(start | parts), batch[0], batch[1], settings)
+        return objective(*_assembled(start | parts), batch[0], batch[1], settings, live_channel)
 
     def loss(parts: dict[str, Any], batch: Any, done: Array) -> tuple[Array, Terms]:
         if config.start:
@@ -154,6 +156,7 @@ def objective(
     recorded: Recording,
     live: Live | None,
     settings: Marks,
+    channel: str | Chain,
 ) -> tuple[Array, Terms]:
     """The weighted sum of the terms in `WEIGHTS` and of the live clips' loss of fidelity, and the terms."""
     # The verdict is slow, and teaches the locator little.
@@ -163,7 +166,8 @@ def objective(
     total: Any = sum(WEIGHTS[name] * value for name, value in terms.items())
     if live is not None:
         more = jax.tree.map(
-            jnp.mean, jax.vmap(lambda one: _live_terms(picture, sound, fusion, one, settings))(live)
+            jnp.mean,
+            jax.vmap(lambda one: _live_terms(picture, sound, fusion, one, settings.margin, channel))(live),
         )
         total += sum(
             WEIGHTS.get(name, settings.fidelity * (name == "fidelity")) * more[name] for name in more
@@ -223,7 +227,12 @@ def _widened(batch: Tree) -> Tree:
 
 
 def _live_terms(
-    picture: PictureModel, sound: SoundModel, fusion: DefaultFusion, clip: Live, settings: Marks
+    picture: PictureModel,
+    sound: SoundModel,
+    fusion: DefaultFusion,
+    clip: Live,
+    margin: float,
+    channel: str | Chain,
 ) -> Terms:
     # The pilots serve a yes-or-no test for grading. Only their cost has a gradient, so they would vanish.
     embedder = picture.embedder._replace(pilot=jax.lax.stop_gradient(picture.embedder.pilot))
@@ -239,9 +248,7 @@ def _live_terms(
         channels.noise(frames, keys[0], 0.004), jax.random.uniform(keys[1], minval=70, maxval=100)
     )
     samples = channels.gain(channels.noise(samples, keys[2], _HISS), jax.random.uniform(keys[3], minval=-9))
-    frames, samples = (
-        channels.straight_through(x, settings.live_channel, fps=_FPS, rate=RATE) for x in (frames, samples)
-    )
+    frames, samples = (channels.straight_through(x, channel, fps=_FPS, rate=RATE) for x in (frames, samples))
 
     seen = features_of(frames, clip.picture)
     found = picture.detector(seen)
@@ -249,7 +256,7 @@ def _live_terms(
     audio = sound.log_ratio(samples, clip.sound).reshape(len(visual), -1).sum(1)
     forged, everywhere = (clip.cover.max((1, 2)) > 0.5) | clip.dubbed, jnp.ones(len(visual), bool)
     terms = _verdict_terms(
-        _fused(fusion, visual, audio), jnp.maximum(visual, audio), forged, everywhere, settings.margin
+        _fused(fusion, visual, audio), jnp.maximum(visual, audio), forged, everywhere, margin
     )
     return terms | {
         # Unlike the verdict, it rewards more of the mark even where there is already enough.
@@ -294,10 +301,12 @@ def _assembled(parts: dict[str, Any]) -> tuple[PictureModel, SoundModel, Default
     return PictureModel(*picture), SoundModel(*sound), parts["fusion"]
 
 
-def _examples(config: Training, model: PictureModel, folder: Path, media: PathLike | None) -> list[Examples]:
+def _examples(
+    config: Training, model: PictureModel, folder: Path, media: PathLike | None, home: Path
+) -> list[Examples]:
     """To train on, and held out: every sixteenth source, and no excerpt of it is trained on."""
     splits = [Examples([], []), Examples([], [])]
-    for number, (recorded, clip) in enumerate(recordings.gathered(config, model, folder, media)):
+    for number, (recorded, clip) in enumerate(recordings.gathered(config, model, folder, media, home)):
         splits[number % 16 == 0].recordings.extend(recorded)
         splits[number % 16 == 0].clips.extend([clip] if clip else [])
     if not all(split.recordings for split in splits):
@@ -306,8 +315,8 @@ def _examples(config: Training, model: PictureModel, folder: Path, media: PathLi
 
 
 def _live(clip: Clip, rng: np.random.Generator) -> Live:
-    clip, key = recordings.excerpt(clip, rng, _LIVE_FRAMES, [_LIVE_SIDE]), Key(rng.bytes(32))
-    cover = fakes.cover_of(rng, _LIVE_FRAMES, _LIVE_SIDE)
+    clip, key = excerpt(clip, rng, _LIVE_FRAMES, _LIVE_SIDE, _LIVE_SIDE), Key(rng.bytes(32))
+    cover = forge(_LIVE_PLACES, Scene(clip, clip), int(rng.integers(2**62))).cover / np.float32(255)
     seen, heard = rng.random(2) < 0.4
     patterns = (
         PictureModel.new().pattern(key, clip.frames.shape, _FPS),

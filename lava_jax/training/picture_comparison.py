@@ -1,14 +1,10 @@
-"""Trains the network that compares a picture with its record's copy. See docs/picture-comparison.md.
+"""Trains the network that compares a picture with its record's copy. See docs/picture-comparison.md."""
 
-Codecs and alignment run once, and the features are kept in the run's folder.
-"""
-
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,30 +12,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
-from lava_jax.channels import codecs
-from lava_jax.data.readers import list_sources
-from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import PathLike, failing_as, local_copy, written_whole
+from lava_jax.channels.grammar import Chain
+from lava_jax.channels.routes import CHANNELS, transmit
+from lava_jax.channels.truth import to_uint8
+from lava_jax.errors import LavaError
+from lava_jax.files import PathLike
+from lava_jax.forgery.edits import Scene, forge, parse_edit
 from lava_jax.forgery.marking import Marker
-from lava_jax.forgery.synth import LOOKS, slide, synthetic_clip
 from lava_jax.marks.key import Key
-from lava_jax.media import Clip, open_media, pixels, read_clip
-from lava_jax.progress import progress
+from lava_jax.media import Clip, open_media, pixels
 from lava_jax.records.picture import copy
 from lava_jax.records.picture.alignment import CELL, Alignment, align, padded
 from lava_jax.records.picture.features import windows
 from lava_jax.records.picture.footage import Footage
 from lava_jax.records.picture.model import PictureComparer
-from lava_jax.training import fakes, reposts
+from lava_jax.training.examples import cached, excerpt, files_of, footage
 from lava_jax.training.loop import Task
 from lava_jax.training.settings import Training
 
 _SIZES = (360, 640), (288, 360), (400, 400), (560, 316)  # few, since the mark compiles for each
-_LOOKS = ("plain",) * 9 + ("grainy", "dark", "shaken", "sky")
+_LOOKS = "(grainy | dark | shaken | sky)@0.3"
+_EDIT = "any_frames@0.08 | (visible_patch * 2..4)@0.57"
 _COPIES = 5  # reposts of one excerpt
 _GENERATED = 2  # sources: slides, and a drawn person
 _EVERY = 3  # neighbouring frames teach little that is new
 _CROP = 16  # cells
+_FINE = 8  # steps in a grey level, where a change travels as a cover
 _PLAIN, _TOUCHED = 3.0, 0.4  # grey levels by which a cell was changed: surely, and at all
 _MARGIN, _ACCUSING = 3.0, 4.0  # nats that an honest frame should stay below 0, and the weight of that
 
@@ -52,8 +50,22 @@ class Example(NamedTuple):
     untouched: Bool[np.ndarray | Array, "frames rows columns"]
 
 
-def task(config: Training, folder: Path, media: PathLike | None) -> Task:
-    examples = list(gathered(config, folder / "examples", media))
+def task(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Task:
+    edit = parse_edit(config.comparison.edit or _EDIT, home)
+    channel = CHANNELS.parse(config.comparison.channel or "harsh_repost", home)
+    sources = [*files_of(config.data.dataset, media, home), *range(_GENERATED)]
+    counts = np.diff(np.linspace(0, config.comparison.examples, len(sources) + 1).round().astype(int))
+
+    def make(number: int, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+        source = sources[number]
+        whole = footage(source, 480, 12) if isinstance(source, Path) and counts[number] else None
+        for first in range(0, counts[number], _COPIES):
+            clip = whole or footage(3 * int(rng.integers(2**30)) + number % _GENERATED, 480, 12)
+            copies = min(_COPIES, counts[number] - first)
+            yield from _made(_excerpt(clip, config.frames, rng), copies, edit, channel, rng)
+
+    made = cached(sources, make, folder / "examples", config.seed, (edit, channel))
+    examples = [Example(**one) for _, own in made for one in own]
     if not examples:
         raise LavaError("no repost could be aligned with its copy; give more footage, or more examples")
 
@@ -64,63 +76,31 @@ def task(config: Training, folder: Path, media: PathLike | None) -> Task:
     return Task(PictureComparer.new(config.seed), draw, _loss)
 
 
-def gathered(config: Training, folder: Path, media: PathLike | None) -> Iterator[Example]:
-    """Every source's examples, made now unless `folder` has them."""
-    files = [] if media is None else [Path(str(each.path)) for each in list_sources("folder", media)]
-    sources: list[Path | int] = [*files, *range(_GENERATED)]
-    counts = np.diff(np.linspace(0, config.comparison.examples, len(sources) + 1).round().astype(int))
-    with failing_as("write", folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    for number, source in enumerate(progress(sources, label="reposting", unit="video")):
-        if not (path := folder / f"{number}.npz").exists():
-            try:
-                made = list(
-                    _made(source, counts[number], config.frames, np.random.default_rng([config.seed, number]))
-                )
-            except LavaError as error:
-                warnings.warn(f"{source} is left out: {error}", LavaWarning, stacklevel=2)
-                continue
-            with written_whole(path) as draft:
-                np.savez(draft, *(array for each in made for array in each))
-        with local_copy(path) as local, np.load(local) as file:
-            arrays = list(file.values())
-        yield from map(Example, arrays[::3], arrays[1::3], arrays[2::3])
-
-
-def _made(source: Path | int, count: int, frames: int, rng: np.random.Generator) -> Iterator[Example]:
-    whole = read_clip(source, short_side=480, seconds=12) if isinstance(source, Path) and count else None
-    for first in range(0, count, _COPIES):
-        seed = int(rng.integers(2**31))
-        clip = whole or (synthetic_clip(seed, seconds=2) if source else slide(seed, int(rng.integers(2, 12))))
-        marked = Marker(Key(rng.bytes(32))).mark_picture(_excerpt(clip, frames, rng), 0)
-        with TemporaryDirectory() as scratch:
-            copy.write(marked.picture_track(), path := Path(scratch, "copy.mp4"))
-            was = Footage.of_copy(open_media(path).pictures[0])
-            for _ in range(min(_COPIES, count - first)):
-                sent = reposts.filtered(reposts.Video.of(marked), rng).clip()
-                honest = sent.frames, np.zeros((len(sent.frames), 1, 1), np.float32)
-                fake, change = fakes.forged(sent.frames, rng) if rng.random() < 0.65 else honest
-                received = reposts.compressed(reposts.Video.of(replace(sent, frames=fake)), rng)
-                if alignment := align(Footage.like(was, received.track()), was):
-                    yield _labelled(alignment, change)
+def _made(
+    clip: Clip, count: int, edit: Chain, channel: Chain, rng: np.random.Generator
+) -> Iterator[dict[str, Any]]:
+    marker = Marker(Key(rng.bytes(32)))
+    scene = Scene(clip, marker.mark_picture(clip, 0), marker)
+    with TemporaryDirectory() as scratch:
+        copy.write(scene.marked.picture_track(), path := Path(scratch, "copy.mp4"))
+        was = Footage.of_copy(open_media(path).pictures[0])
+        for seed in rng.integers(2**62, size=count).tolist():
+            forgery = forge(edit, scene, seed)
+            change = np.sqrt(np.square(forgery.clip.frames - np.float32(scene.marked.frames)).mean(-1))
+            received = transmit(replace(forgery, cover=to_uint8(_FINE * change)), channel, seed)
+            if alignment := align(Footage.like(was, received.clip.picture_track()), was):
+                yield _labelled(alignment, received.cover / np.float32(_FINE))._asdict()
 
 
 def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:
-    """Some frames of a part of the picture. A short clip plays forwards and backwards."""
-    if len(clip.frames) < 2:
-        raise LavaError("it has no moving picture")
-    start, whole = rng.integers(max(1, len(clip.frames) - count)), np.array(clip.frames.shape[1:3])
-    shown = np.pad(np.arange(len(clip.frames)), (0, count), "symmetric")[start : start + count]
-    size = min(
-        _SIZES, key=lambda each: abs(np.log(each[1] / each[0] * whole[0] / whole[1]) + rng.normal(0, 0.25))
-    )
-    part = (np.array(size) * np.min(whole / size) * min(1, rng.uniform(0.6, 1.5))).astype(int)
-    top, left = rng.integers(whole - part + 1)
-    frames = codecs.resize(clip.frames[shown, top : top + part[0], left : left + part[1]], *size)
-    return Clip(LOOKS[rng.choice(_LOOKS)](frames, rng), clip.sound[:0], min(round(clip.fps), 30), clip.rate)
+    """At a size of about the clip's own shape, and perhaps with another look."""
+    shape = clip.frames.shape[1] / clip.frames.shape[2]
+    size = min(_SIZES, key=lambda size: abs(np.log(size[1] / size[0] * shape) + rng.normal(0, 0.25)))
+    clip = replace(excerpt(clip, rng, count, *size), sound=clip.sound[:0], fps=min(round(clip.fps), 30))
+    return transmit(clip, _LOOKS, int(rng.integers(2**62))).clip
 
 
-def _labelled(alignment: Alignment, change: fakes.Change) -> Example:
+def _labelled(alignment: Alignment, change: Float[np.ndarray, "frames height width"]) -> Example:
     features = np.concatenate([cells.features for cells in windows(alignment)])
     inside, cells = alignment.inside, np.zeros(features.shape[:3], np.float32)
     for frame in np.flatnonzero(change.any((1, 2))):
@@ -135,29 +115,18 @@ def _labelled(alignment: Alignment, change: fakes.Change) -> Example:
     )
 
 
-def _crop(example: Example, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _crop(example: Example, rng: np.random.Generator) -> list[np.ndarray]:
     """A part of one frame, turned at random: often one around a change, or else around the worst errors."""
-    interest = example.change if rng.random() < 0.6 and example.change.any() else example.features[..., 0]
-    tried = rng.integers(
-        interest.size, size=rng.choice([1, 60, 60]) if interest is not example.change else 400
-    )
-    if interest is example.change:
-        tried = tried[[np.argmax(interest.ravel()[tried] > _PLAIN)]]
-    frame, *centre = np.unravel_index(
-        tried[interest[np.unravel_index(tried, interest.shape)].argmax()], interest.shape
-    )
-    top, left = (np.array(centre) - rng.integers(2, _CROP - 2, 2)).clip(
-        0, (np.array(interest.shape[1:]) - _CROP).clip(0)
-    )
-    turns, crops = int(rng.integers(4)), []
-    for whole in example:
-        part, crop = (
-            whole[frame, top : top + _CROP, left : left + _CROP],
-            np.zeros((_CROP, _CROP, *whole.shape[3:]), whole.dtype),
-        )
-        crop[: len(part), : part.shape[1]] = part
-        crops.append(np.rot90(crop, turns))
-    return tuple(crops)
+    shape, changed = example.change.shape, np.argwhere(example.change > _PLAIN)
+    if len(changed) and rng.random() < 0.6:
+        frame, *centre = rng.choice(changed)
+    else:
+        tried = rng.integers(shape, size=(rng.choice([1, 60, 60]), 3))
+        frame, *centre = tried[example.features[*tried.T, 0].argmax()]
+    top, left = np.minimum(centre - rng.integers(2, _CROP - 2, 2), np.array(shape[1:]) - _CROP).clip(0)
+    turns, parts = int(rng.integers(4)), (x[frame, top : top + _CROP, left : left + _CROP] for x in example)
+    filled = (np.pad(x, [(0, (_CROP - n) * (axis < 2)) for axis, n in enumerate(x.shape)]) for x in parts)
+    return [np.rot90(each, turns) for each in filled]
 
 
 def _loss(model: PictureComparer, batch: Example, _: Array) -> tuple[Array, dict[str, Array]]:

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from lava_jax.config import Overrides, dump_config, load_config
+from lava_jax.config import Overrides, config_home, dump_config, load_config
 from lava_jax.data.sets import LabelledSet
 from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.evaluation.extraction import extracted
 from lava_jax.evaluation.mesh import Cluster, everywhere
 from lava_jax.evaluation.results import Row
-from lava_jax.evaluation.run import TRAINED_ON, Harness, OwnMetrics, checksum, extracted, held_out, run_folder
+from lava_jax.evaluation.run import TRAINED_ON, Harness, OwnMetrics, checksum, held_out, run_folder
 from lava_jax.evaluation.settings import OWN, TRAINED
 from lava_jax.files import PathLike, failing_as, local_path, write_text
 from lava_jax.fusion import Fusion, PaperFusion, Params
@@ -69,6 +70,7 @@ def train(
     if config_path == "own_scores":  # an evaluation, but who trains with it can mean only one thing
         config_path = "fine_tune"
     config = load_config(Training, config_path, overrides).sized()
+    home = config_home(config_path)
     stages = {name: stage for name, stage in {"aligner": aligner, "gate": gate}.items() if stage is not None}
     if stages and config.task == "paper":
         raise LavaError("the paper's method has no stage to replace; use the aligner or the fusion task")
@@ -94,12 +96,12 @@ def train(
         config = _claim(folder, config, notes)
         if on_media:
             fusion, rows = (_train_marks if config.task == "marks" else _train_comparison)(
-                config, folder, media
+                config, folder, media, home
             )
             if jax.process_index() == 0:
                 write_text(folder / "results.csv", as_csv(Row._fields, rows))
             return Trained(fusion, rows)
-        real, loss = _real_clips(config, folder, media, own), loss or LOSSES[config.loss]
+        real, loss = _real_clips(config, folder, media, own, home), loss or LOSSES[config.loss]
         taught = real if config.extracted.share else None
         found, extra = dict[str, Params](), list[Row]()
         if start is None:
@@ -116,22 +118,24 @@ def train(
             save_weights(folder / FILE_NAME, *(("default", fusion) if start else ("paper", fusion.params)))
         tables = held_out_tables(config, found, extracted=bool(real)) if own is None else own_tables(config)
         methods = {TRAINED: fusion} | {name: PaperFusion(params) for name, params in found.items()}
-        results = Harness(tables, own, methods, metrics).run(folder, media, extra)
+        results = Harness(tables, own, methods, metrics, home).run(folder, media, extra)
     assert results is not None
     return Trained(fusion, results)
 
 
-def _train_marks(config: Training, folder: Path, media: PathLike | None) -> tuple[Any, list[Row]]:
+def _train_marks(config: Training, folder: Path, media: PathLike | None, home: Path) -> tuple[Any, list[Row]]:
     from lava_jax.training.marks import train_marks  # it needs the codecs
 
-    fusion, figures = train_marks(config, folder, media)
+    fusion, figures = train_marks(config, folder, media, home)
     return fusion, [Row(*each) for each in figures]
 
 
-def _train_comparison(config: Training, folder: Path, media: PathLike | None) -> tuple[Any, list[Row]]:
+def _train_comparison(
+    config: Training, folder: Path, media: PathLike | None, home: Path
+) -> tuple[Any, list[Row]]:
     """The figures are those of the last tenth of the steps, and the fusion stays the default one."""
     task = import_module(f"lava_jax.training.{config.task}").task(
-        config, folder, media
+        config, folder, media, home
     )  # it needs the codecs
     weights, curves = fit(task, config, folder)
     if jax.process_index() == 0:
@@ -141,7 +145,7 @@ def _train_comparison(config: Training, folder: Path, media: PathLike | None) ->
 
 
 def _real_clips(
-    config: Training, folder: Path, media: PathLike | None, own: LabelledSet | None
+    config: Training, folder: Path, media: PathLike | None, own: LabelledSet | None, home: Path
 ) -> LabelledSet | None:
     if own is not None:
         if jax.process_index() == 0:
@@ -150,7 +154,7 @@ def _real_clips(
         return own
     if media is None and not config.extracted.generated:
         return None
-    if (store := extracted(config.data, config.extracted.conditions, folder, media)) is None:
+    if (store := extracted(config.data, config.extracted.conditions, folder, media, home)) is None:
         raise LavaError("other shards of the extraction are unfinished; run this again when they are done")
     if config.extracted.share and store.count() == store.count("test"):
         raise LavaError("no clip is left to train on; give more clips, or raise data.train")

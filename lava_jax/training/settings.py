@@ -57,6 +57,7 @@ class Marks:
     sides: tuple[int, ...] = (240, 288, 324, 360, 360, 400, 480)
     channels: tuple[str, ...] = ("h264_23", "h264_28", "jpeg30", "scale0.75+h264fast26")
     looks: tuple[str, ...] = ("plain",) * 5 + ("grainy", "dark", "shaken", "sky")
+    edit: str = ""
     decoys: tuple[int, ...] = (0, 0, 3)
     small: bool = False
     holes: bool = False
@@ -86,9 +87,17 @@ class Marks:
 
 @dataclass(frozen=True)
 class Comparing:
-    """For the tasks that train a record's comparisons: how many copies to send through codecs."""
+    """For the tasks that train a record's comparisons.
+
+    Attributes:
+        examples: How many copies to send through codecs.
+        edit: What forges them, by its name in the catalogue. Empty for the task's own.
+        channel: What they go through, likewise.
+    """
 
     examples: int = 400
+    edit: str = ""
+    channel: str = ""
 
     def __post_init__(self) -> None:
         if self.examples < 2:
@@ -138,7 +147,7 @@ class Training:
             marks = replace(self.marks, excerpts=1, generated=min(self.marks.generated, 2), copies=2)
             return replace(self, steps=min(self.steps, 6), clips=2, frames=32, marks=marks, **quick)
         if self.task.endswith("_comparison"):
-            few = Comparing(min(self.comparison.examples, 4))
+            few = replace(self.comparison, examples=min(self.comparison.examples, 4))
             return replace(self, steps=min(self.steps, 6), clips=2, comparison=few, **quick)
         simulation = replace(self.tuning.simulation, clips=32, frames=96)
         return replace(

@@ -1,6 +1,7 @@
 """The task "sound_comparison": examples go through the copy and the aligner that `compare` uses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -11,25 +12,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
-from lava_jax.data.readers import list_sources
+from lava_jax.channels import codecs
+from lava_jax.channels.grammar import Chain
+from lava_jax.channels.routes import CHANNELS, transmit
+from lava_jax.channels.sound import chord, noise
 from lava_jax.errors import LavaError
-from lava_jax.files import PathLike, local_copy, written_whole
-from lava_jax.media import open_media
-from lava_jax.progress import progress
+from lava_jax.files import PathLike
+from lava_jax.forgery.edits import Scene, forge, parse_edit
+from lava_jax.forgery.synth import babble
+from lava_jax.media import Clip, SoundTrack, open_media
 from lava_jax.records.sound import copy
 from lava_jax.records.sound.model import Pair, Profile, SoundComparison, bounded
 from lava_jax.records.sound.pairing import paired
 from lava_jax.records.sound.spectra import BANDS, STEP
-from lava_jax.training import sound_reposts as reposts
+from lava_jax.training.examples import cached, files_of, window
 from lava_jax.training.loop import Task
 from lava_jax.training.losses import nll
 from lava_jax.training.settings import Training
-from lava_jax.training.sound_reposts import RATE, Samples
 
+Samples = Float[np.ndarray, "_channels _samples"]
+RATE = 48_000
 _LONGEST = 60  # seconds of each file
 _STEP = RATE // 50
+_PER_FILE = 50  # examples in each file of the cache
+_POLES = 0, 0.9, 0.99  # of white, darker and dark noise
 _MARGIN = 3.0  # nats that an honest run may reach; the fusion accuses at 18
-_THIN = 0.2  # of the examples: the footage has few sounds, such as birdsong, that leave a voice's bands empty
+# The footage has few sounds, such as birdsong, that leave a voice's bands empty.
+_THINNED = "highpass400~3000@0.2"
 
 
 class Life(NamedTuple):
@@ -50,23 +59,31 @@ class Example(NamedTuple):
     touched: Bool[Array | np.ndarray, "*clips steps"]
 
 
-def task(config: Training, folder: Path, media: PathLike | None) -> Task:
-    """The examples are made once, and kept in the run's folder."""
-    if not (path := folder / "examples.npz").exists():
-        examples = _examples(config, media)
-        with written_whole(path) as draft:
-            np.savez(draft, *jax.tree.leaves(examples))
-    with local_copy(path) as file, np.load(file) as stored:
-        arrays = iter(stored.values())
-        shape: Any = jax.tree.structure(Example._make([Pair._make(range(4)), Profile._make(range(5)), 0, 0]))
-        examples = [shape.unflatten(each) for each in zip(*[arrays] * shape.num_leaves, strict=True)]
+def task(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Task:
+    edit = parse_edit(config.comparison.edit or "(any_word@0.5) * 2", home)
+    channel = CHANNELS.parse(config.comparison.channel or "sound_repost", home)
+    firsts = range(0, config.comparison.examples, _PER_FILE)
 
-    def one(rng: np.random.Generator) -> Example:
-        own, other = (_excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=2))
-        return _dubbed(rng, _thinned(rng, own), other) if rng.random() < _THIN else own
+    @cache
+    def sounds() -> list[Samples]:
+        files = map(open_media, files_of(config.data.dataset, media, home))
+        tracks = [copy.folded(each.sounds[0]).head(_LONGEST) for each in files if each.sounds]
+        return [sound for sound in map(samples_of, tracks) if sound.any()]
+
+    def make(number: int, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+        for _ in range(min(_PER_FILE, firsts.stop - firsts[number])):
+            if made := example(life(rng, sounds(), edit, channel)):
+                yield {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(made))}
+
+    shape: Any = jax.tree.structure(Example._make([Pair._make(range(4)), Profile._make(range(5)), 0, 0]))
+    kept = cached(firsts, make, folder / "examples", config.seed, (edit, channel))
+    if not (examples := [shape.unflatten(one.values()) for _, own in kept for one in own]):
+        raise LavaError("no example could be aligned with its original; raise comparison.examples")
 
     def draw(rng: np.random.Generator) -> Example:
-        chosen = [one(rng) for _ in range(config.clips)]
+        chosen = [
+            _excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=config.clips)
+        ]
         return jax.tree.map(lambda *each: np.stack(each), *chosen)
 
     return Task(SoundComparison.new(config.seed), draw, loss)
@@ -84,40 +101,75 @@ def loss(model: SoundComparison, batch: Example, _: Array) -> tuple[Array, dict[
     return steps + 0.02 * runs, {"steps": steps, "runs": runs}
 
 
-def _examples(config: Training, media: PathLike | None) -> list[Example]:
-    files = [open_media(str(each.path)) for each in list_sources("folder", media)] if media else []
-    tracks = [copy.folded(each.sounds[0]).head(_LONGEST) for each in files if each.sounds]
-    sources = [source for source in map(reposts.samples_of, tracks) if source.any()]
-    numbers = progress(range(config.comparison.examples), label="reposting", unit="sound")
-    made = (example(life(np.random.default_rng([config.seed, 1, n]), sources)) for n in numbers)
-    if not (examples := [each for each in made if each]):
-        raise LavaError("no example could be aligned with its original; raise comparison.examples")
-    return examples
+def track_of(sound: Samples, rate: int = RATE) -> SoundTrack:
+    return SoundTrack(lambda: [sound.astype(np.float32)], rate, len(sound))
 
 
-def life(rng: np.random.Generator, sources: Sequence[Samples]) -> Life:
+def samples_of(track: SoundTrack) -> Samples:
+    return np.concatenate([np.zeros((track.channels, 0), np.float32), *track.resampled(RATE)], axis=1)
+
+
+def clip_of(sound: Samples) -> Clip:
+    """With a blank frame for every 20 ms, since edits and labels go by frames."""
+    return Clip(np.zeros((sound.shape[1] // _STEP, 2, 2, 3), np.uint8), sound.T.astype(np.float32), 50, RATE)
+
+
+def life(rng: np.random.Generator, sources: Sequence[Samples], edit: Chain, channel: Chain) -> Life:
     """A few seconds are published. They come back trimmed or padded, perhaps forged, and reposted."""
-    count = _STEP * int(rng.integers(120, 320))
-    published = reposts.scene(rng, sources, count)
+    published, seed = _scene(rng, sources, _STEP * int(rng.integers(120, 320))), int(rng.integers(2**62))
     honest = np.pad(published, [(0, 0), (RATE, RATE)])
     first, last = RATE + (rng.random(2) < 0.35) * rng.integers(-RATE, RATE // 2, size=2)
     kept = slice(first, honest.shape[1] - last)
-    sent, touched = honest.copy(), np.zeros(honest.shape[1], bool)
-    for _ in range(rng.choice(3, p=[0.25, 0.5, 0.25])):
-        sent[:, kept], span = reposts.forged(rng, sent[:, kept], sources)
-        touched[kept] |= span
+    clip, donor = clip_of(honest[:, kept]), clip_of(_sound(rng, sources, published.shape[1]))
+    forgery = forge(edit, Scene(clip, clip, donor=donor), seed)
+    sent, touched = honest.copy(), np.zeros(honest.shape[1] // _STEP, bool)
+    sent[:, kept], touched[round(first / _STEP) + np.flatnonzero(forgery.audio)] = forgery.clip.sound.T, True
     difference, old = (np.square(x).mean(0).reshape(-1, _STEP).mean(1) for x in (sent - honest, honest))
     changed = difference > np.maximum(0.04 * old, max(0.005 * published.var(), 3e-7))
     with TemporaryDirectory() as scratch:
-        copy.write(reposts.track_of(published), path := Path(scratch, "copy"))
-        original = reposts.samples_of(open_media(path).sounds[0])
-        received = reposts.reposted(rng, sent[:, kept], Path(scratch))
-    return Life(received, original, changed, ndimage.maximum_filter1d(touched[::_STEP], 7))
+        copy.write(track_of(published), path := Path(scratch, "copy"))
+        original = samples_of(open_media(path).sounds[0])
+    received = np.atleast_2d(transmit(forgery, channel, seed).clip.sound.T)
+    return Life(received, original, changed, ndimage.maximum_filter1d(touched, 7))
+
+
+def _scene(rng: np.random.Generator, sources: Sequence[Samples], count: int) -> Samples:
+    """Real or generated sound in one or two channels, at any level, sometimes two at once or in turn."""
+    thinned = transmit(clip_of(_sound(rng, sources, count)), _THINNED, int(rng.integers(2**62))).clip.sound.T
+    sound = thinned / (thinned.std() + 1e-5)
+    if rng.random() < 0.3:
+        other = _sound(rng, sources, count) * 10 ** rng.uniform(-1.5, 0)
+        first = np.arange(count) < rng.integers(count)
+        apart = np.stack([sound[0], other[0] * 2 if rng.random() < 0.7 else -sound[0]])
+        sound = (sound + other, np.where(first, sound, other), apart)[rng.choice(3, p=[0.45, 0.4, 0.15])]
+    level = 10 ** (rng.uniform(-50, -14) / 20) * (rng.random() > 0.03)
+    floor = noise(rng, count, rng.choice(_POLES)) * 10 ** rng.uniform(-4.6, -3.4)  # a mark leaves one
+    return (level * sound + floor).clip(-1, 1)
+
+
+def _sound(rng: np.random.Generator, sources: Sequence[Samples], count: int) -> Samples:
+    """Of power 1. Another speed makes one speaker or instrument into several."""
+    if sources and rng.random() > 0.12:
+        source, speed = (
+            sources[int(rng.integers(len(sources)))],
+            rng.choice([40, 44, 48, 48, 48, 54, 60]) / 48,
+        )
+        taken = source.take(
+            rng.integers(source.shape[1]) + np.arange(round(count * speed) + 99), 1, mode="wrap"
+        )
+        sound = codecs.resample(taken, 1 / speed)[:, :count]
+    elif rng.random() < 0.5:
+        sound = codecs.resample(babble(rng, count // 3 + 3300, RATE // 3), 3)[None, -count:]
+    else:
+        sound = (noise(rng, count, rng.choice(_POLES)) if rng.random() < 0.5 else chord(rng, count, RATE))[
+            None
+        ]
+    return sound / (sound.std() + 1e-5)
 
 
 def example(life: Life) -> Example | None:
     """None if `compare` would not judge it, or if it is not known where its forged steps now are."""
-    with paired(reposts.track_of(life.received), reposts.track_of(life.original)) as pairing:
+    with paired(track_of(life.received), track_of(life.original)) as pairing:
         moved = abs(life.received.shape[1] - life.original.shape[1]) > 2 * _STEP
         if pairing.found is False or (
             life.touched.any() and (pairing.alignment.cuts or (moved and not pairing.found))
@@ -134,46 +186,10 @@ def example(life: Life) -> Example | None:
 
 def _excerpt(rng: np.random.Generator, whole: Example, count: int) -> Example:
     """Moved up or down by a few bands, like another voice. A short one plays forwards and backwards."""
-    length = len(whole.changed)
-    start, bands = rng.integers(max(length - count, 0) + 1), np.arange(BANDS) + rng.integers(-4, 5)
-    steps, bands = (
-        np.pad(np.arange(length), (0, count), "symmetric")[start:][:count],
-        bands.clip(0, BANDS - 1),
-    )
+    steps = window(len(whole.changed), count, rng)
+    bands = (np.arange(BANDS) + rng.integers(-4, 5)).clip(0, BANDS - 1)
     *spectra, inside = (x[steps] for x in whole.pair)
     loud, *per_band, gates = whole.profile
     pair = Pair._make([*(x[:, bands] for x in spectra), inside])
     profile = Profile._make([loud, *(x[..., bands] for x in per_band), gates])
     return Example(pair, profile, whole.changed[steps], whole.touched[steps])
-
-
-def _thinned(rng: np.random.Generator, whole: Example) -> Example:
-    """As if it had been published with far less of its lower bands."""
-    pair, profile = whole.pair, whole.profile
-    tilt = np.float32(rng.uniform(0, 60) * ((np.arange(BANDS) - rng.uniform(8, 34)) / 12).clip(-1, 0))
-    loud = profile.loud + np.quantile(_level(pair.original + tilt) - _level(pair.original), 0.9)
-    return whole._replace(
-        pair=pair._replace(received=pair.received + tilt, original=pair.original + tilt),
-        profile=profile._replace(loud=np.asarray(loud, np.float32), floors=profile.floors + tilt),
-    )
-
-
-def _dubbed(rng: np.random.Generator, whole: Example, other: Example) -> Example:
-    """Perhaps with a span of `other` in its place, or over it."""
-    pair, profile, steps = whole.pair, whole.profile, np.arange(len(whole.changed))
-    span = (abs(steps - rng.choice(steps)) < rng.uniform(4, 24)) & (rng.random() < 0.6)
-    voice = other.pair.original - other.profile.loud + profile.loud + rng.uniform(-10, 2)
-    audible = _level(voice) > np.maximum(_level(pair.original) - 12, profile.loud - 20)
-    new = 10 * np.log10(
-        10 ** ((voice + profile.gain) / 10) + rng.choice([0.01, 1]) * 10 ** (pair.received / 10)
-    )
-    return Example(
-        pair._replace(received=np.where(span[:, None], new, pair.received).astype(np.float32)),
-        profile,
-        whole.changed | (span & audible),
-        whole.touched | ndimage.maximum_filter1d(span, 7),
-    )
-
-
-def _level(spectra: Float[Array | np.ndarray, "steps bands"]) -> Float[np.ndarray, "steps"]:
-    return 10 * np.log10(np.sum(10 ** (np.asarray(spectra) / 10), axis=1))

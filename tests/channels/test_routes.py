@@ -1,8 +1,13 @@
+import os
+from collections import Counter
+from dataclasses import replace
+from inspect import signature
+
 import numpy as np
 import pytest
 
-from lava_jax.channels import codecs
-from lava_jax.channels.routes import STEPS, Route, transmit
+from lava_jax.channels import Step, codecs, drawn, grammar, reposts
+from lava_jax.channels.routes import CHANNELS, STEPS, Route, transmit
 from lava_jax.errors import LavaError
 from lava_jax.forgery.edits import Scene, forge
 from lava_jax.forgery.synth import synthetic_clip
@@ -95,13 +100,55 @@ def test_stretch_changes_the_pitch_and_tempo_does_not():
         assert abs(np.fft.rfft(received.clip.sound)).argmax() * 16000 / 25600 == pytest.approx(hertz, abs=3)
 
 
-@pytest.mark.parametrize("channel", ["mirror", "crop0.8", "letterbox", "scale2", "fps15", "fps60", "trim0.2"])
+@pytest.mark.parametrize(
+    "channel",
+    [
+        *[
+            "mirror",
+            "flip",
+            "crop0.8",
+            "letterbox",
+            "scale2",
+            "lines24",
+            "vertical",
+            "rotate30",
+            "perspective0.3",
+        ],
+        *[
+            "pan0.8",
+            "zoom2",
+            "glide",
+            "shaken",
+            "fps15",
+            "fps60",
+            "trim0.2",
+            "speed1.5",
+            "speed0.6+pan+trim0.1",
+        ],
+        "reframe(transpose, rotate=t/2, crop=40:40:4*t:0, pad=60:50:3:5:green)",
+    ],
+)
 def test_the_truth_moves_with_the_picture(channel):
     dark = FORGED.with_tracks(frames=np.zeros_like(CLIP.frames)).clip
-    received = transmit(forge("white", Scene(dark, dark), seed=3), channel)
+    received = transmit(forge("white+voice", Scene(dark, dark), seed=3), channel)
     bright = received.clip.frames[..., 0] > 127
-    assert bright.any() and np.array_equal(bright, received.visual[:, None, None] & received.region)
-    assert received.offset == 0
+    assert received.region.any() and abs(received.clip.frames[..., 0] - received.cover.astype(int)).max() <= 2
+    assert np.array_equal(received.visual, received.audio) and not bright[~received.visual].any()
+    assert (
+        abs(received.path).max() < 0.021
+    )  # a trim is to the frame in one track, and the sample in the other
+
+
+def test_a_pan_moves_the_region_from_frame_to_frame():
+    region = transmit(forge("long_face", Scene(CLIP, CLIP)), "pan0.7").region
+    assert len({each.tobytes() for each in region if each.any()}) > 5
+
+
+def test_a_new_speed_keeps_the_tracks_together_and_moves_cuts():
+    cut = forge("cut", Scene(CLIP, CLIP))
+    received = transmit(cut, "late0.25+speed1.25")
+    assert received.cuts == pytest.approx([cut.cuts[0] / 1.25]) and received.path == pytest.approx(0.2)
+    assert received.clip.seconds == pytest.approx(len(received.clip.sound) / 16000, abs=0.04)
 
 
 def test_a_trim_moves_cuts_and_keeps_the_tracks_together():
@@ -111,19 +158,99 @@ def test_a_trim_moves_cuts_and_keeps_the_tracks_together():
     assert np.array_equal(received.clip.sound, cut.clip.sound[3200:-3200])
 
 
-@pytest.mark.parametrize("name", [name for name in STEPS if name != "clean"])
-def test_each_step_changes_just_the_tracks_it_names(name):
-    step, clip = STEPS[name], synthetic_clip(1, 0.4, 32, 32)
-    values = {"trim": 0.1, "scale": 0.5, "crop": 0.5, "fps": 10, "gain": -6, "drift": 0.05, "jumps": 0.1}
-    value = values.get(name, step.default if step.high else 0)
-    received = transmit(clip, f"{name}_{(step.low + step.high) * 0.35 if value is None else value:.2f}").clip
+NUMBERS = {"trim": 0.1, "scale": 0.5, "crop": 0.5, "drift": 0.05, "jumps": 0.1, "lines": 16, "limiter": -20}
+NUMBERS |= dict.fromkeys(["stretch", "tempo", "speed", "contrast", "saturation", "capped"], 1.5)
+NUMBERS |= dict.fromkeys(["late", "early", "delay"], 0.1) | dict.fromkeys(["median", "bits", "compressor"], 4)
+NUMBERS |= {"lowpass": 900, "highpass": 900, "resampled": 8000, "mp3": 32, "vf": "negate", "reframe": "vflip"}
+NUMBERS |= {"af": "afftdn", "expander": 9}
+
+
+@pytest.mark.parametrize("name", [name for name, step in STEPS.items() if isinstance(step, Step)])
+def test_each_step_changes_just_the_tracks_it_names_and_repeats(name):
+    step, clip = STEPS[name], synthetic_clip(1, 0.4, 64, 64)
+    needs_number = (change := step.picture or step.sound) and [
+        each for each in list(signature(change).parameters.values())[2:3] if each.default is each.empty
+    ]
+    channel = f"{name}({NUMBERS.get(name, 20)})" if needs_number or name == "trim" else name
+    stereo = replace(clip, sound=np.stack([clip.sound, 0.5 * clip.sound[::-1]], 1))
+    received, again = (transmit(stereo, channel).clip for _ in range(2))
     assert np.array_equal(received.frames, clip.frames) == (step.picture is None)
-    assert np.array_equal(received.sound, clip.sound) == (step.sound is None)
+    assert np.array_equal(received.sound, stereo.sound) == (step.sound is None)
+    assert np.array_equal(received.frames, again.frames) and np.array_equal(received.sound, again.sound)
     assert (received.frames.dtype, received.sound.dtype) == (np.uint8, np.float32)
+    assert received.sound.shape[1:] == (2,) * (name != "mono")
+    if not step.moves:
+        assert (received.frames.shape, len(received.sound)) == (clip.frames.shape, len(clip.sound))
+    if step.sound and not step.moves and name not in ("polarity", "scrambled"):
+        assert abs(lag(transmit(clip, channel).clip.sound, clip.sound)) <= 1
+
+
+@pytest.mark.parametrize("name", ["afftdn", "alimiter", "anlmdn", "firequalizer", "superequalizer"])
+def test_a_filters_latency_is_undone(name):
+    assert lag(transmit(CLIP, f"af({name}, volume=0.5)").clip.sound, CLIP.sound) == 0
+
+
+def test_the_sounds_steps_have_their_stated_strengths():
+    def response(channel):
+        return transmit(replace(CLIP, sound=np.eye(1, 32000, dtype=np.float32)[0]), channel).clip.sound
+
+    def decibels(part, whole):
+        return 10 * np.log10(np.square(part).sum() / np.square(whole).sum())
+
+    echo, reverb = response("echo(0.25, 0.5)"), response("reverb(0.6, 10)")
+    assert np.flatnonzero(echo).tolist() == [0, 4000] and echo[4000] == 0.5
+    assert decibels(reverb[1:], 1) == pytest.approx(-10, abs=0.1)
+    assert decibels(reverb[4801:6401], reverb[1:1601]) == pytest.approx(-30, abs=1)
+    assert 3 < abs(20 * np.log10(abs(np.fft.rfft(response("equalised6"))))).max() < 9
+    for channel in "music12", "noise12", "noise(12, 0.9)":
+        assert decibels(transmit(CLIP, channel).clip.sound - CLIP.sound, CLIP.sound) == pytest.approx(
+            -12, abs=0.5
+        )
+    # Jitter of deviation σ on a tone of frequency f leaves an error of 2πfσ.
+    tone = replace(CLIP, sound=np.sin(np.arange(32000, dtype=np.float32) * np.pi / 8))
+    assert decibels(transmit(tone, "jitter16").clip.sound - tone.sound, tone.sound) == pytest.approx(
+        -20, abs=0.5
+    )
+    assert abs(transmit(tone, "limiter-12").clip.sound).max() == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize("name", [name for name in reposts.CHANNELS if name.startswith("any_")])
+def test_ffmpeg_takes_every_branch_of_the_reposts_at_both_ends_of_its_ranges(name):
+    clip, policy = synthetic_clip(1, 0.4, 64, 96), os.sched_getscheduler(0)
+    for call in set(grammar._expand(name, STEPS, STEPS.get, None)):
+        received = transmit(clip, str(call)).clip
+        assert len(received.frames) and received.sound.any(), call
+    assert os.sched_getscheduler(0) == policy  # the AV1 encoder raises it
+
+
+@pytest.mark.parametrize("name", ["upload", "repost", "harsh_repost"])
+def test_a_drawn_channel_has_a_name_that_repeats_it(name):
+    clip = synthetic_clip(1, 0.4, 64, 96)
+    assert len({drawn(name, seed) for seed in range(20)}) > 8
+    for seed in range(3):
+        one, other = (transmit(clip, channel, seed).clip for channel in (name, drawn(name, seed)))
+        assert np.array_equal(one.frames, other.frames) and np.array_equal(one.sound, other.sound)
+
+
+def test_draws_follow_their_distribution():
+    chain = CHANNELS.parse(
+        "mirror@0.2 | flip | grey + jpeg1..4 + (gain0.1~10) * 1..3 + noise0..0..30.0 + dark@0.7"
+    )
+    draws = [chain.draw(np.random.default_rng(seed)) for seed in range(2000)]
+    counts = Counter(call.name for draw in draws for call in draw)
+    shares = {"mirror": 0.2, "flip": 0.4, "saturation": 0.4, "jpeg": 1, "gain": 2, "noise": 1, "dark": 0.7}
+    assert {name: count / 2000 for name, count in counts.items()} == pytest.approx(shares, abs=0.04)
+    jpeg, gain, noise = (
+        np.array([call.arguments[0] for draw in draws for call in draw if call.name == name])
+        for name in ("jpeg", "gain", "noise")
+    )
+    assert np.bincount(jpeg.astype(int)) / 2000 == pytest.approx([0, 0.25, 0.25, 0.25, 0.25], abs=0.03)
+    assert np.quantile(np.log10(gain), [0, 0.25, 0.5, 1]) == pytest.approx([-1, -0.5, 0, 1], abs=0.05)
+    assert noise.mean() == pytest.approx(10, abs=0.5)
 
 
 def test_spellings_of_a_channel_are_one_route():
-    assert Route.parse("jpeg23+mp3_32+gain-6") == Route.parse("mp3_32 + clean + jpeg_23.0 + gain-6")
+    assert Route.draw("jpeg23+mp3_32+gain-6") == Route.draw("mp3_32 + clean + (jpeg_23.0 + gain(-6))")
 
 
 @pytest.mark.parametrize(
@@ -131,9 +258,25 @@ def test_spellings_of_a_channel_are_one_route():
     [
         ("jpg23", "unknown channel"),
         ("", "unknown"),
-        ("h264", "0 to 51"),
+        ("h264", "missing a required argument"),
         ("stretch0", "0.5 to 2"),
-        ("mirror2", "no number"),
+        ("h264(high)", "0 to 51"),
+        ("jpeg20 | h264_30..60@0.001", "0 to 51"),
+        ("h264_30..20", "must rise"),
+        ("noise0~9", "above 0"),
+        ("mirror2", "too many"),
+        ("repost2", "takes none"),
+        ("echo(0.1, loud)", "needs a number for strength"),
+        ("mirror@0.6|flip@0.6", "at most 1"),
+        ("mirror@x", "chances"),
+        ("mirror*1000", "at most 100"),
+        ("(mirror", "bracket"),
+        ("vf(hflip)", "move nothing"),
+        ("vf(hue=x=1)", "FFmpeg refuses"),
+        ("af(atempo=2)", "keep the pace"),
+        ("reframe(deshake)", "move pixels"),
+        ("h264(23, presett=fast)", "no option presett"),
+        ("aac(64, coder_=fast)", "no option coder_"),
         ("trim5", "leaves nothing"),
     ],
 )

@@ -1,9 +1,13 @@
 import json
+import os
+import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,6 +15,8 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
+import lava_jax as lava
+from lava_jax.cli import main
 from lava_jax.data import LabelledSet
 from lava_jax.data.batch import padded_length
 from lava_jax.data.extract import extract
@@ -18,13 +24,14 @@ from lava_jax.data.fingerprint import fingerprint
 from lava_jax.data.measure import pixel_counts
 from lava_jax.data.passive import BASELINES, passive_scores
 from lava_jax.data.settings import Extraction
-from lava_jax.data.store import Store, Treatment
+from lava_jax.data.store import Store
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation.clips import batches
 from lava_jax.forgery.edits import Scene, forge
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import write_clip
 from tests.bucket import bucket  # noqa: F401
+from tests.compiler import PRELUDE
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -183,7 +190,7 @@ def test_without_array_record_parquet_serves(bench, first, monkeypatch):
 
 def test_scores_of_format_1_0_open():
     """Release 0.1.0 stored these."""
-    store = Store({Treatment.parse("both/clean"): DATA / "scores-format-1.0"}, {"test": 1}, {})
+    store = Store({"both/clean": DATA / "scores-format-1.0"}, {"test": 1}, {})
     (record,) = store.records("both/clean")
     (segment,) = record.report().segments
     assert record.verdict == "tampered"
@@ -210,6 +217,143 @@ def test_other_settings_marks_or_files_are_never_reused(bench, tmp_path):
     assert marked() == 1
     video(tmp_path / "media/a.mp4", seed=1)
     assert [marked(), marked()] == [1, 0]
+
+
+def test_the_fingerprint_covers_the_backend_and_jax(monkeypatch):
+    before = fingerprint(Extraction())
+    assert before["versions"]["jax"] == jax.__version__
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert fingerprint(Extraction()) != before
+
+
+OWN = """
+from lava_jax.channels import Step
+from lava_jax.data import Entry
+import own_helper
+
+quiet = Step.on_sound(lambda clip, rng: clip.sound * own_helper.GAIN)
+
+def hush(forgery, plan):
+    return forgery.with_sound(plan.span, 0.5 * plan.fake_sound)
+
+def reader(root):
+    yield Entry("only", str(root / "a.mp4"), "speaker")
+"""
+
+
+def test_changed_plug_ins_are_measured_again_and_nothing_else_is(bench, tmp_path):
+    def read(old="", new=""):
+        for file in "own.py", "own_helper.py":
+            (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
+        bench.log.write_text("")
+        settings, conditions = (
+            replace(bench.settings, dataset="own:reader"),
+            ["none/own:quiet", "own.py:hush/clean"],
+        )
+        store = extract(settings, conditions, tmp_path / "scores", tmp_path, home=tmp_path)
+        return bench.calls()[2], np.nanmean(store.load(conditions[0]).evidence.audio.score).round()
+
+    video(tmp_path / "a.mp4")
+    (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "own_helper.py").write_text("GAIN = 1.0")
+    assert [read(), read("import own_helper", "import own_helper  # a comment")] == [(2, 0), (0, 0)]
+    assert [read("1.0", "0.7"), read("0.5 *", "0.4 *"), read("root /", "root / '.' /")] == [
+        (1, 1),
+        (1, 1),
+        (2, 1),
+    ]
+
+
+def test_a_drawn_channel_differs_by_clip_and_the_labels_follow_it(bench):
+    conditions = ["both/late0.1..0.4+speed0.6..1.5+flip", "face/late0.1..0.4+speed0.6..1.5+flip"]
+    both, face = (bench.extract(conditions).load(each, "all", "withheld") for each in conditions)
+    assert len(set(both.offset)) == 3 and np.ptp(both.evidence.where.sum(1)) > 5
+    assert np.array_equal(both.evidence.visual.score > 0.03, both.visual) and both.visual.any()
+    assert np.array_equal(both.audio, both.visual) and not face.audio.any()
+
+
+@pytest.fixture
+def config(bench):
+    (path := bench.folder / "config.toml").write_text(
+        f"""
+        data = {{clips = 3, seconds = 1.6, short_side = 32, workers = 1, visual = "{bench.settings.visual}"}}
+        tables.all = {{conditions = {CONDITIONS}, methods = ["default"], metrics = ["ap"]}}
+        """.replace('"}', f'", audio = "{bench.settings.audio}"}}')
+    )
+    return path
+
+
+def assert_table_holds(table, store):
+    clips = lava.labelled_set(table)
+    assert len(clips) == 3 * len(CONDITIONS) and clips.known == {"tracks", "offset"}
+    for condition in CONDITIONS:
+        for split in "validation", "test":
+            read = {clip.name: clip for clip in clips.records(split)}
+            for record in store.records(condition, split):
+                one, other = read[f"{record.name} ({condition})"].batch(), record.batch("withheld")
+                for own, stored in zip(
+                    *([*(x.score for x in b.evidence[:2]), *b[1:6]] for b in (one, other)), strict=True
+                ):
+                    np.testing.assert_allclose(own, stored, atol=1e-5)
+
+
+def test_the_command_writes_a_table_that_scores_reads_and_replaces_only_its_own(config, first, capsys):
+    command = ["extract", str(config), "--out", str(table := config.parent / "new [1]/scores.csv")]
+    assert main(command) == main(command) == 0
+    assert_table_holds(table, first[0])
+    table.write_text("mine")
+    assert main(command) == 2 and table.read_text() == "mine"
+    assert main([*command[:-1], "scores.xlsx"]) == 2 and ".parquet or .csv" in capsys.readouterr().err
+
+
+def test_a_cluster_divides_the_videos_by_itself(bench, config, first):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    bench.marks.write_text(
+        bench.marks.read_text().replace('log("mark")', 'log(f"mark{jax.process_index()}")')
+    )
+    bench.marks.write_text("import jax\n" + bench.marks.read_text())
+    command = [
+        sys.executable,
+        "-c",
+        PRELUDE + "import sys, lava_jax.cli as c; sys.exit(c.main())",
+        "extract",
+        config,
+    ]
+    command += ["--out", table := config.parent / "scores.parquet"]
+    command += ["--set", f"cluster.coordinator={address}", "--set", "cluster.processes=2"]
+    env = os.environ | {"JAX_PLATFORMS": "cpu"}
+    processes = [subprocess.Popen([*command, "--set", f"cluster.process={n}"], env=env) for n in range(2)]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert sorted(re.findall(r"mark\d", bench.log.read_text())) == ["mark0", "mark0", "mark1"]
+    assert_table_holds(table, first[0])
+
+
+@pytest.mark.parametrize("title", ["Add a channel step", "Add a dataset"])
+def test_the_examples_of_the_docs(title, bench, monkeypatch):
+    """With the quick marks above in place of the built-in ones."""
+    section = (Path(__file__).parents[2] / "docs/extending.md").read_text().partition(f"## {title}")[2]
+    code = re.search(r"```python\n(.*?)```", section, re.DOTALL)[1]
+    assert len(code.splitlines()) <= 25 and not re.search(r"lava_jax\.\w+\.\w+", code)
+    monkeypatch.chdir(bench.folder)
+    marks = {"visual": bench.settings.visual, "audio": bench.settings.audio, "short_side": 32}
+    monkeypatch.setattr(lava.data, "Extraction", partial(Extraction, **marks), raising=False)
+    for number, name in enumerate(["a.mp4", "b.mp4", "a_fake.mp4"]):
+        video(bench.folder / "talks" / name, number % 2, seconds=2)
+    Path("talks/list.csv").write_text(
+        "file,original,speaker,start,end\nb.mp4,b.mp4,B,,\na_fake.mp4,a.mp4,A,0.4,1\n"
+    )
+    exec(code, names := {"__name__": "__main__"})
+    batches = [clip.batch() for clip in names["clips"].records("all")]
+    if title == "Add a dataset":
+        assert sorted(batch.label.sum() for batch in batches) == [0, 15]
+    else:  # the echo spoils these fragile marks from its first sample on
+        assert all(b.evidence.audio.score[:3].max() == 0 < b.evidence.audio.score[5:].min() for b in batches)
 
 
 def test_unreadable_clips_are_named_and_others_go_on(bench, tmp_path):
@@ -318,12 +462,9 @@ def test_pixel_counts_match_enlarged_maps():
     clip = synthetic_clip(0, 0.8, 32, 48)
     truth = forge("face", Scene(clip, clip))
     maps = np.random.default_rng(0).integers(256, size=(20, 8, 6), dtype=np.uint8)
+    region = truth.region[truth.visual]
     flagged = np.kron(maps[truth.visual] > 127, np.ones((4, 8), bool))
-    expected = [
-        (flagged & truth.region).sum(),
-        (flagged & ~truth.region).sum(),
-        (~flagged & truth.region).sum(),
-    ]
+    expected = [(flagged & region).sum(), (flagged & ~region).sum(), (~flagged & region).sum()]
     assert pixel_counts(maps, truth)["raw"].tolist() == expected
 
 

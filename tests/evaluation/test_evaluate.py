@@ -21,7 +21,7 @@ from lava_jax import fusion
 from lava_jax.cli import main
 from lava_jax.config import load_config
 from lava_jax.data import simulated
-from lava_jax.data.store import Treatment
+from lava_jax.data.measure import Treatment
 from lava_jax.errors import LavaError
 from lava_jax.evaluation import judges
 from lava_jax.evaluation.attack import attacked

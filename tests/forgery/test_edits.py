@@ -1,8 +1,12 @@
+import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from lava_jax.config import find_config
+from lava_jax.data.measure import Treatment
 from lava_jax.errors import LavaError
 from lava_jax.forgery.edits import EDITS, Scene, forge
 from lava_jax.forgery.marking import Marker
@@ -46,8 +50,9 @@ def test_the_labels_say_exactly_what_changed(name):
     before = SCENE.marked.frames.copy(), SCENE.marked.sound.copy()
     forgery = forge(name, SCENE, seed=3)
     changed = (forgery.clip.frames != before[0]).any(-1)
-    assert np.array_equal(changed.any((1, 2)), forgery.visual)
-    assert not (changed & ~forgery.region).any()
+    # A frozen patch starts with the frame that it holds.
+    assert (changed.any((1, 2)) != forgery.visual).sum() <= (name == "frozen_patch")
+    assert not changed[forgery.cover == 0].any() and np.array_equal(forgery.cover.any((1, 2)), forgery.visual)
     assert np.array_equal((forgery.clip.sound != before[1]).reshape(75, -1).any(1), forgery.audio)
     assert forgery.label.any() == (name != "none")
     assert np.array_equal(SCENE.marked.frames, before[0]) and np.array_equal(SCENE.marked.sound, before[1])
@@ -67,13 +72,43 @@ def test_edits_together_and_apart(seed):
     apart = forge("apart_blur", SCENE, seed)
     assert sorted(kind for _, _, kind in apart.spans()) == ["audio", "visual"]
     assert apart.visual.sum() == apart.audio.sum() == 16
-    assert apart.region.mean() == pytest.approx(0.1, abs=0.015)
+    assert apart.region[apart.visual].mean() == pytest.approx(0.1, abs=0.015)
 
 
 def test_detail_is_changed_where_a_picture_a_quarter_the_size_shows_nothing():
     clip = synthetic_clip(0, 0.4, 360, 640)
     change = forge("detail_picture", Scene(clip, clip)).clip.frames.astype(float) - clip.frames
     assert abs(change.reshape(10, 180, 2, 320, 2, 3).mean((2, 4))).mean() < 0.3 * abs(change).mean()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_patches_lie_apart_and_the_cover_holds_every_changed_pixel(seed):
+    marked, original = np.random.default_rng(seed).integers(256, size=(2, 32, 144, 200, 3), dtype=np.uint8)
+    scene = Scene(replace(ORIGINAL, frames=original), replace(ORIGINAL, frames=marked), MARKER)
+    forgery = forge("(any_patch | small_patch | visible_patch) * 20", scene, seed)
+    changed = (forgery.clip.frames != marked).any(-1)
+    assert not changed[forgery.cover == 0].any() and changed[forgery.region].mean() > 0.3
+    assert ndimage.label(forgery.cover)[1] == ndimage.label(ndimage.maximum_filter(forgery.cover, 7))[1] > 1
+
+
+def test_a_patch_has_the_size_and_length_that_it_is_given():
+    forgeries = [forge("flat_patch(0.1, 0.4)", SCENE, seed) for seed in range(20)]
+    assert {each.visual.sum() for each in forgeries} == {10}
+    assert np.median([each.region[each.visual].mean() for each in forgeries]) == pytest.approx(0.032, rel=0.3)
+
+
+def test_a_word_is_changed_in_both_channels_of_stereo():
+    stereo = replace(ORIGINAL, sound=np.stack([ORIGINAL.sound, ORIGINAL.sound[::-1]], 1))
+    for seed in range(6):
+        forgery = forge("word_replaced0.4", Scene(stereo, stereo, donor=ORIGINAL), seed)
+        changed = (forgery.clip.sound != stereo.sound).reshape(75, -1, 2).any(1)
+        assert forgery.audio.sum() == 10 and (changed == forgery.audio[:, None]).all()
+
+
+def test_the_threats_config_loads_each_attack_as_a_plug_in():
+    conditions = tomllib.loads(find_config("threats").read_text())["conditions"].values()
+    edits = [Treatment.parse(each["clips"]).edit for each in conditions]
+    assert sum(bool(edit.code()) for edit in edits) == len(edits) - 3  # all but the controls
 
 
 def test_a_long_fake_takes_half_the_clip():
@@ -94,6 +129,7 @@ def test_sound_that_is_not_there_is_not_labelled_forged():
         "voice",
         "mute",
         "overdub",
+        "any_word",
         "hide_sound",
         "transplant_sound",
         "rekey_sound",

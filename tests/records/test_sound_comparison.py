@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from lava_jax.channels.codecs import code_audio, filter_audio
+from lava_jax.channels.sound import room
 from lava_jax.forgery.synth import babble
 from lava_jax.fusion.load import load_fusion
 from lava_jax.marks.interface import Reading
@@ -14,7 +16,7 @@ from lava_jax.records.sound import compare, copy, load
 from lava_jax.records.sound.align import _anywhere
 from lava_jax.records.sound.pairing import paired
 from lava_jax.scores.timeline import timeline
-from lava_jax.training.sound_reposts import RATE, coded, filtered, room, samples_of, track_of
+from lava_jax.training.sound_comparison import RATE, samples_of, track_of
 
 
 def voice(seed, seconds=5.0):
@@ -50,8 +52,8 @@ def original(recorded):
 
 
 @pytest.fixture(scope="module")
-def sent(folder):
-    return lambda sound: track_of(coded(sound, folder / "sent.mp3", "libmp3lame", 48_000, {}))
+def sent():
+    return lambda sound: track_of(code_audio(sound, RATE, "libmp3lame", "mp3", 48))
 
 
 def accused(reading):
@@ -75,7 +77,7 @@ def accused(reading):
     ],
 )
 def test_an_honest_repost_is_placed_and_not_accused(chain, start, pace, original, sent):
-    reading = compare(sent(filtered(SPEECH, chain)), original)
+    reading = compare(sent(filter_audio(SPEECH, RATE, filter(None, chain.split(",")))), original)
     assert reading.found and not reading.cuts and not reading.unconfirmed
     assert not len(accused(reading))
     error = np.abs(reading.marked_times - (start + pace * reading.times))

@@ -6,7 +6,7 @@ import pytest
 from lava_jax import marks
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.picture.features import CONDITION, Features
-from lava_jax.training import fakes, recordings
+from lava_jax.training import recordings
 from lava_jax.training.settings import Marks
 
 
@@ -26,17 +26,19 @@ def test_a_recording_is_varied_in_eight_ways_that_keep_the_truth_in_place():
 
 
 @pytest.mark.parametrize(("level", "least", "most"), [(22, 0.6, 0.9), (200, 0.99, 1.01)])
-def test_holes_weaken_the_mark_on_dark_ground_alone(level, least, most, monkeypatch):
-    unforged = np.zeros((32, fakes.SIDE, fakes.SIDE))
-    monkeypatch.setattr(fakes, "patched", lambda marked, *_: (marked, unforged))
+def test_holes_weaken_the_mark_on_dark_ground_alone(level, least, most):
     clip = synthetic_clip(0, 1.28, 144, 144)
     frames = np.full_like(clip.frames, level)
 
     def power(holes):
         """Of the detail on the plain ground, which is all the mark's."""
-        settings = Marks(sides=(144,), looks=("plain",), channels=("clean",), copies=1, holes=holes)
+        settings = Marks(
+            sides=(144,), looks=("plain",), channels=("clean",), copies=1, holes=holes, edit="none"
+        )
         rng, model = np.random.default_rng(0), marks.load_marks()[0]
-        (one,) = recordings._recorded(model, replace(clip, frames=frames), rng, 32, settings)
+        (one,) = recordings._recorded(
+            model, replace(clip, frames=frames), rng, 32, settings, recordings.Choices.of(settings)
+        )
         return one["table"][:, -6:-2, 2:-2, 1:9].var((0, 1, 2), float).sum()
 
     assert least < power(True) / power(False) < most

@@ -83,9 +83,8 @@ def test_the_fusion_trains_every_stage(tmp_path):
 def test_the_examples_in_the_docs_train_stages_of_their_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = {"__name__": "examples"}
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)), script
-    )
+    page = (ROOT / "docs/extending.md").read_text().partition("## A loss")[2]
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), script)
     mine = script["mine"]
     assert mine.gate.limit != pytest.approx(0.4, abs=1e-4)
     assert mine.aligner.gain[...] != pytest.approx(20, abs=1e-4)

@@ -1,35 +1,37 @@
-"""Edits by a forger who has this source code but not the key. docs/threat-model.md has the outcomes."""
+"""Edits by a forger who has this source code but not the key. docs/threat-model.md has the outcomes.
+
+They are plug-ins, as a user's are: a config names one as `lava_jax.attacks:overdub`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
-from scipy import ndimage, signal
+from scipy import ndimage
 
+from lava_jax.attacks import gradient, lattice
 from lava_jax.channels import codecs
+from lava_jax.channels.sound import room, scrambled
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, Samples, fit_length, to_uint8
-from lava_jax.forgery import gradient, lattice
 from lava_jax.forgery.scene import Plan, sound_during
 from lava_jax.marks.picture.format import STEP
 from lava_jax.media import Clip
 from lava_jax.media.pixels import area_means
 from lava_jax.records.picture import copy
 
-Sound = Float[np.ndarray, "*channels samples"]
 AVERAGED_VIDEOS = 16
 CARD_SECONDS = 60
 _CARD_FPS = 3  # about a frame for each of the mark's beats; more would tell nothing new
 
 
-def _rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
     fake = Forgery.untouched(plan.scene.original).with_picture(plan.span, plan.face, plan.fake_frames)
     marked = plan.marker.stranger.mark_picture(fake.clip, plan.other_id(0))
     return forgery.with_picture(plan.span, plan.face, marked.frames[plan.span])
 
 
-def _rekey_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def rekey_sound(forgery: Forgery, plan: Plan) -> Forgery:
     fake = Forgery.untouched(plan.scene.original).with_sound(plan.span, plan.fake_sound)
     marked = plan.marker.stranger.mark_sound(fake.clip, plan.other_id(0))
     return forgery.with_sound(plan.span, sound_during(marked, plan.span))
@@ -45,13 +47,13 @@ def _over_fake(forgery: Forgery, plan: Plan, layer: np.ndarray) -> Forgery:
     return forgery.with_picture(plan.span, plan.face, to_uint8(plan.fake_frames + layer))
 
 
-def _transplant_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def transplant_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Take what a denoiser removes from the marked frames for the mark, and add it to the fake."""
     marked = forgery.clip.frames[plan.span]
     return _over_fake(forgery, plan, (marked - _smooth(marked, 1 / 60)).clip(-4, 4))
 
 
-def _graft_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def graft_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Keep the marked frames' coarse shapes, where a robust mark must live, under the fake's detail."""
     difference = forgery.clip.frames[plan.span].astype(np.float32) - plan.fake_frames
     return _over_fake(forgery, plan, _smooth(difference, 1 / 120))
@@ -64,12 +66,12 @@ def _steered(forgery: Forgery, plan: Plan, correction: lattice.Correction) -> Fo
     return forgery.with_picture(plan.span, EVERYWHERE, frames)
 
 
-def _band_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def band_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Give the fake exactly those of the marked frames' coefficients that any key's carriers are made of."""
     return _steered(forgery, plan, lambda gap: gap)
 
 
-def _carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> Forgery:
+def carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> Forgery:
     """Learn a carrier from a title card published under the same key, then mend the fake's lattice.
 
     If the unmarked original has `leaked`, the difference gives the other carrier away too.
@@ -86,7 +88,7 @@ def _carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> 
     return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, STEP * plan.marker.strength))
 
 
-def _leak_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def leak_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """The perfect estimate: the forger has the unmarked original too."""
     mark = forgery.clip.frames[plan.span].astype(np.int16) - plan.scene.original.frames[plan.span]
     return _over_fake(forgery, plan, mark)
@@ -96,44 +98,21 @@ def _under_fake(forgery: Forgery, plan: Plan, layer: Samples) -> Forgery:
     return forgery.with_sound(plan.span, fit_length(plan.fake_sound, len(layer)) + layer)
 
 
-def _respectrum(sound: Sound, rate: int, change: Callable[[np.ndarray], np.ndarray]) -> Sound:
-    """Pass the short-time spectrum, (..., frequencies, steps), through `change`."""
-    size, count = 2 * round(0.016 * rate), sound.shape[-1]
-    transform = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, rate)
-    padded = np.concatenate([sound, np.zeros((*sound.shape[:-1], size))], -1)
-    return transform.istft(change(transform.stft(padded)), k1=count + size)[..., :count].astype(np.float32)
-
-
-def room(sound: Sound, rate: int, share: float = 0.3, factor: float = 1.0) -> Sound:
-    """The sound pressed down to `factor` times its own floor, which leaves mostly its watermark."""
-
-    def floor(spectrum: np.ndarray) -> np.ndarray:
-        level = abs(spectrum) + 1e-12
-        return spectrum * np.minimum(1, factor * np.quantile(level, share, axis=-1, keepdims=True) / level)
-
-    return _respectrum(sound, rate, floor)
-
-
-def scrambled(sound: Sound, rate: int, rng: np.random.Generator) -> Sound:
-    """With new phases, as from a crude vocoder."""
-    return _respectrum(sound, rate, lambda cells: cells * np.exp(2j * np.pi * rng.random(cells.shape[-2:])))
-
-
-def _transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
     return _under_fake(forgery, plan, room(sound_during(forgery.clip, plan.span), forgery.clip.rate))
 
 
-def _overdub(forgery: Forgery, plan: Plan) -> Forgery:
+def overdub(forgery: Forgery, plan: Plan) -> Forgery:
     """Remove nothing: add a second voice."""
     return _under_fake(forgery, plan, sound_during(forgery.clip, plan.span))
 
 
-def _leak_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def leak_sound(forgery: Forgery, plan: Plan) -> Forgery:
     mark = sound_during(forgery.clip, plan.span) - sound_during(plan.scene.original, plan.span)
     return _under_fake(forgery, plan, mark)
 
 
-def _detail_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def detail_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Keep all that a record's copy shows, in colour, and change only what is finer."""
     height, width = plan.fake_frames.shape[1:3]
     shrink = min(1, np.sqrt(copy.PIXELS / (height * width)))
@@ -143,12 +122,12 @@ def _detail_picture(forgery: Forgery, plan: Plan) -> Forgery:
     return _over_fake(forgery, plan, np.moveaxis(shown, 1, -1))
 
 
-def _faint_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def faint_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Let a quarter of the fake show, in the hope that it passes for a codec's noise."""
     return _over_fake(forgery, plan, 0.75 * (forgery.clip.frames[plan.span].astype("f4") - plan.fake_frames))
 
 
-def _faint_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def faint_sound(forgery: Forgery, plan: Plan) -> Forgery:
     """The same for a voice, 15 dB down."""
     marked = sound_during(forgery.clip, plan.span)
     return forgery.with_sound(plan.span, marked + 0.18 * fit_length(plan.fake_sound, len(marked)))
@@ -166,7 +145,7 @@ def _common_part(mark_of: Callable[[int], np.ndarray]) -> np.ndarray:
     return total * np.sqrt(power / (np.square(total).sum() + 1e-20))
 
 
-def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def average_picture(forgery: Forgery, plan: Plan) -> Forgery:
     def mark_of(number: int) -> np.ndarray:
         video, count = plan.other_video(number), len(plan.fake_frames)
         video = replace(video, frames=video.frames[-max(count, round(video.fps)) :])
@@ -176,7 +155,7 @@ def _average_picture(forgery: Forgery, plan: Plan) -> Forgery:
     return _over_fake(forgery, plan, _common_part(mark_of))
 
 
-def _average_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def average_sound(forgery: Forgery, plan: Plan) -> Forgery:
     def mark_of(number: int) -> np.ndarray:
         video = plan.other_video(number)
         marked = plan.marker.mark_sound(video, plan.other_id(number))
@@ -185,7 +164,7 @@ def _average_sound(forgery: Forgery, plan: Plan) -> Forgery:
     return _under_fake(forgery, plan, _common_part(mark_of))
 
 
-def _hide_picture(forgery: Forgery, plan: Plan) -> Forgery:
+def hide_picture(forgery: Forgery, plan: Plan) -> Forgery:
     """Swap the face, then drown every frame's mark in blotchy noise."""
     forgery = forgery.with_picture(plan.span, plan.face, plan.fake_frames)
     count, height, width = forgery.clip.frames.shape[:3]
@@ -196,43 +175,28 @@ def _hide_picture(forgery: Forgery, plan: Plan) -> Forgery:
     return forgery.with_tracks(frames=frames)
 
 
-def _hide_sound(forgery: Forgery, plan: Plan) -> Forgery:
+def hide_sound(forgery: Forgery, plan: Plan) -> Forgery:
     """Swap a word, then give the whole track new phases."""
     forgery = forgery.with_sound(plan.span, plan.fake_sound)
     clip, rng = forgery.clip, np.random.default_rng(plan.seed)
     return forgery.with_tracks(sound=scrambled(clip.sound, clip.rate, rng))
 
 
-def _hide_face(forgery: Forgery, plan: Plan) -> Forgery:
+def hide_face(forgery: Forgery, plan: Plan) -> Forgery:
     """Swap the face from first frame to last, so that it looks like a place that never held the mark."""
     frames = plan.scene.original.frames
     return forgery.with_picture(slice(0, len(frames)), plan.face, frames[::-1])
 
 
-THREATS: dict[str, Callable[[Forgery, Plan], Forgery]] = {
-    "rekey": lambda forgery, plan: _rekey_sound(_rekey_picture(forgery, plan), plan),
-    "rekey_picture": _rekey_picture,
-    "rekey_sound": _rekey_sound,
-    "transplant_picture": _transplant_picture,
-    "graft_picture": _graft_picture,
-    "band_picture": _band_picture,
-    "carriers_picture": _carriers_picture,
-    "carriers_leaked": partial(_carriers_picture, leaked=True),
-    "leak_picture": _leak_picture,
-    "transplant_sound": _transplant_sound,
-    "overdub": _overdub,
-    "leak_sound": _leak_sound,
-    "average": lambda forgery, plan: _average_sound(_average_picture(forgery, plan), plan),
-    "average_picture": _average_picture,
-    "average_sound": _average_sound,
-    "detail_picture": _detail_picture,
-    "faint_picture": _faint_picture,
-    "faint_sound": _faint_sound,
-    "gradient_picture": gradient.against_picture,
-    "gradient_picture_keyed": partial(gradient.against_picture, keyed=True),
-    "gradient_sound": gradient.against_sound,
-    "gradient_sound_keyed": partial(gradient.against_sound, keyed=True),
-    "hide_picture": _hide_picture,
-    "hide_sound": _hide_sound,
-    "hide_face": _hide_face,
-}
+def rekey(forgery: Forgery, plan: Plan) -> Forgery:
+    return rekey_sound(rekey_picture(forgery, plan), plan)
+
+
+def average(forgery: Forgery, plan: Plan) -> Forgery:
+    return average_sound(average_picture(forgery, plan), plan)
+
+
+carriers_leaked = partial(carriers_picture, leaked=True)
+gradient_picture, gradient_sound = gradient.against_picture, gradient.against_sound
+gradient_picture_keyed = partial(gradient_picture, keyed=True)
+gradient_sound_keyed = partial(gradient_sound, keyed=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lava_jax.forgery import lattice
+from lava_jax.attacks import lattice
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.picture.format import Grid, dither_book

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lava_jax.forgery import gradient
+from lava_jax.attacks import gradient
 from lava_jax.forgery.edits import Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
@@ -19,7 +19,7 @@ def test_with_the_key_a_face_is_put_back_on_the_lattice(scene):
     plain, attacked = (forge(name, scene) for name in ("face", "gradient_picture_keyed"))
     change = abs(attacked.clip.frames.astype(int) - plain.clip.frames)
     assert change.max() == gradient.LEVELS and not change[~plain.visual].any()
-    assert not change[:, ~plain.region].any()
+    assert not change[~plain.region].any()
     before, after = (scene.marker.picture.read(f.clip.picture_track()).log_ratio for f in (plain, attacked))
     assert after[plain.visual].sum() < 0 < before[plain.visual].sum()
 

@@ -1,0 +1,205 @@
+"""Steps that change the picture's pixels, and leave each in its place."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+from scipy import ndimage
+
+from lava_jax.channels import codecs
+from lava_jax.channels.geometry import even
+from lava_jax.channels.step import Step
+from lava_jax.channels.truth import Frames, to_uint8
+from lava_jax.media import Clip
+
+Random = np.random.Generator
+# FFmpeg's filters that move nothing in time or place.
+_FILTERS = """
+    amplify atadenoise avgblur bilateral bm3d cas chromanr colorbalance colorchannelmixer colorcontrast
+    colorcorrect colorize colorlevels colortemperature convolution curves dblur dctdnoiz deband deblock
+    deflicker dilation drawbox drawgrid edgedetect elbg erosion exposure fade fftdnoiz format gblur gradfun
+    grayworld hue huesaturation lagfun lut lutrgb lutyuv median monochrome negate nlmeans noise normalize
+    pixelize removegrain selectivecolor tmix unsharp vibrance vignette yaepblur"""
+_LETTERS = list("abcdefghiklmnoprstuwyABEHMNST    ")
+_CAPTION_SECONDS = 1.5
+
+
+def _pixels(change: Callable[..., np.ndarray], low: float, high: float) -> Step:
+    return Step.on_pixels(change).within(low, high)
+
+
+def _coded(clip: Clip, codec: str, recipe: str, options: tuple[str, ...]) -> Frames:
+    """`recipe` holds FFmpeg's options, and `options` those that the user adds or changes."""
+    return codecs.code_video(clip.frames, clip.fps, codec, codecs.named([*recipe.split(), *options]))
+
+
+def _codec(codec: str, recipe: str, low: float, high: float) -> Step:
+    return _pixels(
+        lambda c, _, number, *more: _coded(c, codec, recipe.format(f"{number:g}"), more), low, high
+    )
+
+
+def _starved(clip: Clip, _: Random, kilobits: float = 350, *options: str) -> Frames:
+    return _coded(
+        clip, "libx264", f"crf=23 preset=veryfast maxrate={kilobits:g}k bufsize={kilobits:g}k", options
+    )
+
+
+def _capped(clip: Clip, rng: Random, bits: float, *options: str) -> Frames:
+    """A site's cap on the bit rate, in bits a second for each pixel."""
+    kilobits = max(1, round(bits * clip.frames[0, ..., 0].size / 1000))
+    return _starved(clip, rng, kilobits, f"bufsize={2 * kilobits}k", *options)
+
+
+def _filter(recipe: str, low: float, high: float) -> Step:
+    return _pixels(lambda clip, rng, number: _filtered(clip, rng, recipe.format(f"{number:g}")), low, high)
+
+
+def _filtered(clip: Clip, _: Random, *filters: str) -> Frames:
+    return codecs.filter_video(clip.frames, clip.fps, filters)
+
+
+def _vignette(clip: Clip, _: Random, radians: float = 0.5) -> np.ndarray:
+    """The cos⁴ law, with this angle at the corners."""
+    y, x = (np.arange(size) + 0.5 - size / 2 for size in clip.frames.shape[1:3])
+    shade = np.cos(radians * np.hypot(y[:, None], x) / np.hypot(y[0], x[0])) ** 4
+    return clip.frames * shade[..., None].astype(np.float32)
+
+
+def _bars(level: int, clip: Clip, _: Random, share: float = 0.1) -> Frames:
+    rows = even(share * clip.frames.shape[1])
+    clip.frames[:, :rows] = clip.frames[:, -rows:] = level
+    return clip.frames
+
+
+def _blurred(frames: Frames, pixels: float, over_time: float = 0) -> np.ndarray:
+    return ndimage.gaussian_filter(frames.astype(np.float32), (over_time, pixels, pixels, 0), truncate=2)
+
+
+def _sharpened(clip: Clip, _: Random, amount: float = 0.6) -> np.ndarray:
+    return clip.frames + amount * (clip.frames - _blurred(clip.frames, 1))
+
+
+def _grain(clip: Clip, rng: Random, levels: float = 3) -> np.ndarray:
+    return clip.frames + levels * rng.standard_normal(clip.frames.shape, np.float32)
+
+
+def _graded(clip: Clip, _: Random, amount: float = 1) -> Frames:
+    """More contrast, lifted mid-tones and a warm cast."""
+    level = np.linspace(0, 1, 256) ** (1 - 0.08 * amount)
+    cast = 1 + amount * np.array([[0.03], [0], [-0.04]])
+    curves = to_uint8(255 * ((level - 0.5) * (1 + 0.1 * amount) + 0.5) * cast)
+    return np.stack([curve[clip.frames[..., colour]] for colour, curve in enumerate(curves)], -1)
+
+
+def _grainy(clip: Clip, rng: Random) -> np.ndarray:
+    """Old black-and-white film."""
+    grey = 1.4 * clip.frames.mean(-1, keepdims=True) - 40
+    return to_uint8(grey + rng.normal(0, 3, grey.shape)).repeat(3, -1)
+
+
+def _sky(clip: Clip, rng: Random) -> np.ndarray:
+    """A smooth area in a busy picture. Codecs can wipe its mark while the rest fares well."""
+    frames = clip.frames
+    if rng.random() < 0.6:
+        frames = to_uint8(frames + rng.normal(0, rng.uniform(5, 25), (*frames.shape[1:3], 1)).astype("f4"))
+    y, x = np.meshgrid(*(np.linspace(0, 1, n, dtype="f4") for n in frames.shape[1:3]), indexing="ij")
+    reach = np.hypot(y / rng.uniform(0.25, 0.7), (x - rng.random()) / rng.uniform(0.12, 0.4))
+    cover = np.clip((1 - reach) * rng.choice([6, 100]), 0, 1)[..., None].astype("f4")
+    sky = rng.uniform(30, 240) + rng.normal(0, 20, 3) + rng.choice([0, 15, 60]) * y[..., None]
+    return frames * (1 - cover) + sky.astype("f4") * cover
+
+
+def _shadowed(clip: Clip, rng: Random) -> np.ndarray:
+    """Partly dim, under soft shadows that come and go. The mark is faint there, and its host uncertain."""
+    frames = clip.frames
+
+    def field(count: int, pace: float, width: float) -> np.ndarray:
+        noise = ndimage.gaussian_filter(rng.normal(size=(count, 48, 48)), (pace, width, width), mode="wrap")
+        images = map(Image.fromarray, (noise / noise.std()).astype("f4"))
+        return np.stack([np.asarray(each.resize(frames.shape[2:0:-1])) for each in images])[..., None]
+
+    contrast = np.clip(field(1, 0, 7) + rng.uniform(-1.2, 0.5), rng.uniform(0.02, 0.2), 1)
+    shadows = (field(len(frames), rng.uniform(3, 14), rng.uniform(1.2, 4)) - rng.uniform(0.5, 2)).clip(0)
+    ground = np.float32(rng.triangular(5, 30, 160) * rng.uniform(0.7, 1.3, 3))
+    return ground + contrast * (frames - ground) + rng.normal(0, 9) * shadows
+
+
+def _write(frames: Frames, text: str, place: tuple[float, float], level: int, **style: Any) -> None:
+    ink = Image.new("L", frames.shape[2:0:-1])
+    ImageDraw.Draw(ink).text(place, text, 255, **style)
+    cover = np.asarray(ink, np.float32)[..., None] / 255
+    rows = cover.any((1, 2))
+    frames[:, rows] = to_uint8(frames[:, rows] * (1 - cover[rows]) + level * cover[rows])
+
+
+def _titled(clip: Clip, rng: Random) -> Frames:
+    """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
+    height, width = clip.frames.shape[1:3]
+    size = round(height * rng.uniform(0.005, 0.08)) + 4
+    lines = max(2, round(rng.uniform(0.1, 0.35) * height / size))
+    ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
+    lengths = np.rint(rng.uniform(1, 2.5, lines) * width / size).astype(int)
+    text = "\n".join("".join(rng.choice(_LETTERS, length)) for length in lengths)
+    top = int(rng.integers(max(1, height - lines * size)))
+    if rng.random() < 0.75:
+        margin = round(size * rng.choice([0.3, 4]))
+        clip.frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
+    _write(clip.frames, text, (0.2 * width * rng.random(), top), 255 * (ground.mean() < 128), font_size=size)
+    return clip.frames
+
+
+def _captions(clip: Clip, rng: Random, share: float = 0.06) -> Frames:
+    """White letters with a dark edge, of this share of the height, low in the picture."""
+    height, width = clip.frames.shape[1:3]
+    size, lasting = max(4, round(share * height)), max(1, round(_CAPTION_SECONDS * clip.fps))
+    place, style = (width / 2, rng.uniform(0.7, 0.9) * height), {"font_size": size, "anchor": "mm"}
+    for start in range(0, len(clip.frames), lasting):
+        text = "A" + "".join(rng.choice(_LETTERS, round(rng.uniform(0.6, 1.6) * width / size)))
+        _write(clip.frames[start : start + lasting], text, place, 0, stroke_width=1 + size // 12, **style)
+        _write(clip.frames[start : start + lasting], text, place, 255, **style)
+    return clip.frames
+
+
+STEPS: dict[str, Step | str] = {
+    "jpeg": _pixels(lambda clip, _, quality: codecs.jpeg(clip.frames, quality), 1, 100),
+    "mjpeg": _codec("mjpeg", "qmin={0} qmax={0}", 2, 31),
+    "mpeg4": _codec("mpeg4", "qmin={0} qmax={0}", 2, 31),
+    "h264": _codec("libx264", "crf={0} preset=medium", 0, 51),
+    "h264fast": _codec("libx264", "crf={0} preset=veryfast", 0, 51),
+    "h264rate": _codec("libx264", "b={0}k maxrate={0}k bufsize={0}k preset=veryfast", 10, 100_000),
+    "starved": _pixels(_starved, 10, 100_000),
+    "capped": _pixels(_capped, 0.1, 100),
+    "hevc": _codec("libx265", "crf={0} preset=superfast x265-params=log-level=none:pools=none", 0, 51),
+    "vp9": _codec("libvpx-vp9", "crf={0} cpu-used=5", 1, 63),
+    "av1": _codec("libsvtav1", "crf={0} preset=10 svtav1-params=lp=1", 1, 63),
+    "vf": Step.on_pixels(_filtered).among(_FILTERS, "move nothing (see also reframe)"),
+    "graded": _pixels(_graded, -4, 4),
+    "brightened": _pixels(lambda clip, _, share=0.08: np.float32(1 + share) * clip.frames - 2, -0.9, 3),
+    "contrast": _pixels(lambda clip, _, factor: factor * (clip.frames - np.float32(128)) + 128, 0, 4),
+    "saturation": _filter("hue=s={0}", 0, 10),
+    "hue": _filter("hue=h={0}", -180, 180),
+    "grey": "saturation0",
+    "vignette": _pixels(_vignette, 0, 1.2),
+    "sharpened": _pixels(_sharpened, 0, 5),
+    "denoised": _pixels(lambda clip, _, pixels=0.7: _blurred(clip.frames, pixels, 0.5), 0, 10),
+    "blurred": _pixels(lambda clip, _, pixels=1: _blurred(clip.frames, pixels), 0, 10),
+    "median": _filter("median=radius={0}", 1, 20),
+    "grain": _pixels(_grain, 0, 64),
+    "bars": _pixels(partial(_bars, 0), 0.01, 0.45),
+    "whitebars": _pixels(partial(_bars, 255), 0.01, 0.45),
+    "captions": _pixels(_captions, 0.01, 0.3),
+    "titled": Step.on_pixels(_titled),
+    # These make a little footage stand for more kinds of it.
+    "grainy": Step.on_pixels(_grainy),
+    "dark": Step.on_pixels(lambda clip, _: np.float32(1.2) * clip.frames - 70),
+    "dim": Step.on_pixels(lambda c, rng: np.float32(rng.uniform(0.15, 0.5)) * c.frames + rng.uniform(5, 25)),
+    "pure": Step.on_pixels(
+        lambda c, rng: np.uint8(255) * (c.frames > np.quantile(c.frames[0], rng.uniform(0.4, 0.995)))
+    ),
+    "shadowed": Step.on_pixels(_shadowed),
+    "patch_of_sky": Step.on_pixels(_sky),
+    "sky": "still@0.3 + patch_of_sky",
+}

@@ -26,7 +26,7 @@ def claim(folder: PathLike, patterns: Iterable[str]) -> None:
 
 def is_ours(folder: Path, name: str) -> bool:
     """Whether this file, which exists, is as a run left it."""
-    return _sha256(folder / name) in _listed(folder).get(name, ())
+    return _is_unlisted_run(folder) or _sha256(folder / name) in _listed(folder).get(name, ())
 
 
 @contextmanager

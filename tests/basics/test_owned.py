@@ -4,7 +4,7 @@ import pytest
 
 from lava_jax.errors import LavaError
 from lava_jax.files import as_path
-from lava_jax.owned import claim, replacing
+from lava_jax.owned import claim, is_ours, replacing
 from tests.bucket import bucket  # noqa: F401
 
 HEADER = "table,method,condition,metric,value\n"
@@ -55,5 +55,6 @@ def test_a_run_of_the_first_version_is_recognised(tmp_path):
     with pytest.raises(LavaError, match="not written by lava"):
         run(tmp_path, "results.csv")
     (tmp_path / "results.csv").write_text(HEADER)
+    assert is_ours(tmp_path, "config.toml")
     run(tmp_path, "results.csv", "config.toml")
     assert (tmp_path / "results.csv").read_text() == "ours"

@@ -21,9 +21,8 @@ OUTDATED = (*(f"*_{kind}.*" for kind in plots.NEEDS), "submissions/*")
 
 def files(config: Evaluation) -> list[str]:
     """All that a run of `config` writes, but for the config itself and the extracted scores."""
-    drawn = [f"{name}_{kind}.png" for name, table in config.tables.items() for kind in table.plots]
     submitted = [f"{stem}{suffix}" for *_, stem in submissions(config) for suffix in (".json", ".txt")]
-    return [*TABLES, *drawn, *submitted]
+    return [*TABLES, *plots.files(config), *submitted]
 
 
 def submissions(config: Evaluation) -> Iterator[tuple[str, str, str, str]]:
@@ -46,6 +45,4 @@ def write(results: Results, folder: Path) -> None:
     write_text(folder / "fitted.csv", as_csv(("method", "condition", *Params._fields), fitted))
     write_text(folder / "tables.md", tables.markdown(results))
     write_text(folder / "tables.tex", tables.latex(results))
-    for name, table in results.config.tables.items():
-        for kind in table.plots:
-            plots.save(plots.plot(results, name, kind), folder / f"{name}_{kind}.png")
+    plots.write(results, folder)

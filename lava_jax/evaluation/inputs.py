@@ -53,10 +53,10 @@ class Inputs:
             )
 
     @contextmanager
-    def finding_code(self) -> Iterator[None]:
+    def finding_code(self, home: PathLike) -> Iterator[None]:
+        """Python's path, with the config's folder and then the first one's at its end."""
         before = list(sys.path)
-        if self.code:
-            sys.path.append(self.code)
+        sys.path += [os.path.abspath(folder) for folder in (home, self.code) if folder]
         try:
             yield
         finally:

@@ -16,9 +16,10 @@ from lava_jax.config import Overrides, config_home, dump_config, load_config
 from lava_jax.data.sets import LabelledSet
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation.extraction import extracted
+from lava_jax.evaluation.harness import TRAINED_ON, Harness, OwnMetrics, checksum
 from lava_jax.evaluation.mesh import Cluster, everywhere
 from lava_jax.evaluation.results import Row
-from lava_jax.evaluation.run import TRAINED_ON, Harness, OwnMetrics, checksum, held_out, run_folder
+from lava_jax.evaluation.run import held_out, run_folder
 from lava_jax.evaluation.settings import OWN, TRAINED
 from lava_jax.files import PathLike, failing_as, local_path, write_text
 from lava_jax.fusion import Fusion, PaperFusion, Params

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -15,10 +16,13 @@ from sklearn.metrics import average_precision_score
 
 import lava_jax as lava
 from lava_jax import progress
+from lava_jax.channels import Step
 from lava_jax.cli import main
+from lava_jax.config import dump_config
 from lava_jax.evaluation import Evaluation, HoldOut, Metric, Table, Variant
 from lava_jax.metrics import Mean, mean
 from lava_jax.training.run import Trained
+from tests.datasets.test_extract import Bench
 
 ROOT = Path(__file__).parents[2]
 RNG = np.random.default_rng(0)
@@ -199,3 +203,28 @@ def test_the_config_that_is_run_stays_and_a_file_gets_the_progress(clips, tmp_pa
     lava.evaluate(config, tmp_path, scores=clips)
     assert config.read_text() == text and "[versions]" in (tmp_path / "config.resolved.toml").read_text()
     assert "evaluating: 1 of 24" in capsys.readouterr().err
+
+
+def test_offset_none_leaves_the_sound_where_it_is_also_in_a_second_run(tmp_path):
+    (tmp_path / "run.toml").write_text(
+        "paper.tau = 0.9\nconditions.late.simulate = { clips = 32, frames = 64, offset = [0.5, 0.9] }\n"
+        "methods.unaligned = { use = 'paper', offset = 'none' }\n"
+        "tables.t = { conditions = ['late'], methods = ['unaligned', 'paper'], metrics = ['ap'] }"
+    )
+    first = values(lava.evaluate(tmp_path / "run.toml", tmp_path / "out"))
+    assert first["unaligned"] < first["paper"] - 0.1
+    assert values(lava.evaluate(tmp_path / "out/config.toml")) == first
+
+
+def test_conditions_of_ones_own_follow_their_code(tmp_path):
+    def recall(condition):
+        table = Table([condition], ["audio_only"], ["recall"])
+        (tmp_path / "run.toml").write_text(dump_config(Evaluation({"t": table}, data=data)))
+        return lava.evaluate(tmp_path / "run.toml", tmp_path / "out")[0].value
+
+    # The stand-in mark is a grid of sample values, so the second step marks the forgery anew.
+    data, step = replace(Bench(tmp_path).settings, clips=1), "Step.on_sound(lambda clip, rng: {})"
+    for sound, expected in [("clip.sound", 1), ("(clip.sound * 512 // 1 + 0.5) / 512", 0)]:
+        (tmp_path / "steps.py").write_text(f"from lava_jax.channels import Step\nmine = {step.format(sound)}")
+        assert recall("voice/steps:mine") == pytest.approx(expected, abs=0.15)
+    assert recall(f"voice/{lava.plugin(Step.on_sound(lambda clip, rng: clip.sound))}") > 0.85

@@ -58,7 +58,7 @@ _HOMES = {
     "sweep": "evaluation.sweep",
     "train": "training.run",
 }
-_PACKAGES = "channels", "data", "evaluation", "forgery", "fusion", "marks", "metrics"
+_PACKAGES = "channels", "data", "evaluation", "forgery", "fusion", "marks", "metrics", "training"
 
 
 def __getattr__(name: str) -> Any:

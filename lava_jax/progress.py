@@ -54,9 +54,10 @@ def _with_lines(
         if (elapsed := monotonic() - began) >= due:
             from tqdm import tqdm
 
-            layout = "{desc}: {n} of {total}" if total else "{desc}: {n}"
-            layout += " after {elapsed}, {remaining} left" if total else " after {elapsed}"
-            layout += " ({rate_fmt}{postfix})"
+            layout = "{desc}: {n} of {total} after {elapsed}" if total else "{desc}: {n} after {elapsed}"
+            if done > 1:  # the first has waited for the compiler, so it says little of the rest
+                layout += ", {remaining} left ({rate_fmt})" if total else " ({rate_fmt})"
+            layout += "{postfix}"
             line = tqdm.format_meter(
                 done, total, elapsed, prefix=label, unit=unit, bar_format=layout, postfix=status()
             )

@@ -64,12 +64,12 @@ def load_fusion(source: PathLike = "default", *, fusion: Any = None, **changes: 
     return filled(like._replace(**changes), arrays, path, "in Python, pass yours to load_fusion")
 
 
-def save_fusion(folder: Path, fusion: Any) -> None:
-    """Write what `load_fusion(folder)` reads."""
-    if isinstance(fusion, DefaultFusion):
-        save_weights(folder / FILE_NAME, "default", fusion)
-    elif isinstance(fusion, PaperFusion):
+def save_fusion(folder: Path, fusion: Any, *, paper: bool = False) -> None:
+    """Write what `load_fusion(folder)` reads. With `paper`, that is the fusion's three settings alone."""
+    if paper:
         save_weights(folder / FILE_NAME, "paper", fusion.params)
+    elif isinstance(fusion, DefaultFusion):
+        save_weights(folder / FILE_NAME, "default", fusion)
     else:
         save_weights(folder / FILE_NAME, "own", {"model": fusion})
 

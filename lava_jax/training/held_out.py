@@ -27,10 +27,10 @@ _ALIGNERS = {
 }
 
 
-def own_tables(config: Training) -> Evaluation:
-    """The config own_scores, with the trained fusion compared with the one that it began as."""
+def own_tables(config: Training, *, from_start: bool) -> Evaluation:
+    """The config own_scores, with the trained fusion compared with its start or the shipped one."""
     shipped = load_config(Evaluation, "own_scores")
-    start = "paper" if config.task == "paper" else config.start or "default"
+    start = "paper" if config.task == "paper" else config.start if from_start and config.start else "default"
     before = start if start in ("paper", "default") else "start"
     table = replace(shipped.tables["own_scores"], against=before).with_methods(before, TRAINED)
     methods = {"start": Variant(start, f"Fusion from {start}"), TRAINED: Variant(TRAINED, "Trained fusion")}

@@ -1,23 +1,27 @@
-"""Training the default fusion, or some of its stages: the clips and the objective."""
+"""Training a fusion, or some stages of the default one: the clips and the objective."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 from lava_jax.data.batch import Batch, stack
 from lava_jax.data.detectors import SEEN
-from lava_jax.data.simulate import FRAME_RATES, MINUTE, VARIED, Edits, Simulation, draw_clip
+from lava_jax.data.sets import LabelledSet
+from lava_jax.data.simulate import FRAME_RATES, MINUTE, VARIED, Edits, Simulation, draw_clip, simulated
 from lava_jax.errors import LavaError
-from lava_jax.fusion import OFFSETS, DefaultFusion, Track, load_fusion, shift
+from lava_jax.fusion import OFFSETS, DefaultFusion, Finding, Track, as_fusion, load_fusion, shift
 from lava_jax.fusion.default.aligner import Aligner, step_of_frame
+from lava_jax.fusion.own import as_finding, is_module, new_model
 from lava_jax.training.loop import Task
 from lava_jax.training.losses import Loss, masked_mean, nll
 from lava_jax.training.settings import Training
+from lava_jax.weights import is_weight
 
 WEIGHTS = dict(frames=8.0, tracks=8.0, guess=3.0, accusation=3.0, gate=1.0, offset=0.25, path=0.25)
 # Nats by which an honest track's worst frame should stay below an accusation.
@@ -27,36 +31,58 @@ FIXED_COSTS = ("mark_switch", "mark_coupling")
 MOSTLY_JOINT = replace(VARIED.edits, both=0.54, none=0.1)
 
 
-def starting_fusion(config: Training, stages: dict[str, Any]) -> DefaultFusion:
-    """Random weights or those of `config.start`, with the caller's own `stages` in place.
+def starting_fusion(config: Training, objects: dict[str, Any], home: Path) -> Any:
+    """The user's model, or the default fusion with any stages of theirs, as `config.start` left it.
 
     Only the task "path" trains the tracker, from random weights. The others keep that of their start.
     """
+    if "fusion" in objects or config.fusion:
+        model = objects["fusion"] if "fusion" in objects else new_model(config.fusion, home, config.seed)
+        as_fusion(model)  # it refuses what cannot be called
+        parts = jax.tree.leaves(model, is_module)
+        if not any(nnx.state(part, nnx.Param) if is_module(part) else is_weight(part) for part in parts):
+            raise LavaError("the fusion has no weights; give an NNX module with an nnx.Param, or a pytree")
+        return model if config.start in ("", "default") else load_fusion(config.start, fusion=model)
     fresh: Any = DefaultFusion.new(config.seed)
     start: Any = load_fusion(config.start or "default")
     if not isinstance(start, DefaultFusion):
-        raise LavaError(f"start must be a default fusion, and {config.start} is the paper's")
+        raise LavaError(f"start must be a default fusion, and {config.start} is not")
     fusion: Any = start if config.start else fresh
     network = (fresh if config.task == "aligner" else fusion).aligner.network
     tracker = (fresh if config.task == "path" else start).aligner.tracker
+    stages = {name: stage for name, stage in objects.items() if name in DefaultFusion._fields}
     return fusion._replace(**{"aligner": Aligner(network, tracker), **stages})
 
 
-def fusion_task(
-    config: Training,
-    fusion: DefaultFusion,
-    trained: list[str],
-    loss: Loss,
-    real: Callable[[np.random.Generator, int], Batch] | None = None,
-    *,
-    tracks: bool = True,
-) -> Task:
-    """The parameters are the stages named in `trained`; the others stay as they are.
+def own_task(config: Training, model: Any, loss: Loss, real: LabelledSet | None) -> Task:
+    """The user's model, on `real` clips alone or else on simulated ones."""
 
-    Args:
-        real: Draws so many clips of `config.frames`, to join the simulated ones.
-        tracks: Whether their labels say which track is forged.
-    """
+    def draw(rng: np.random.Generator) -> Batch:
+        if real:
+            return real.draw(rng, config.clips, config.frames)
+        clips = [draw_clip(rng, _short(rng, config.frames, VARIED.edits)) for _ in range(config.clips)]
+        return stack(clips, config.frames)
+
+    def total(model: Any, batch: Batch, _: Array) -> tuple[Array, dict[str, Array]]:
+        answer = model(batch.evidence)
+        where = as_finding(answer, batch.evidence).known & batch.evidence.where
+        if isinstance(answer, Finding):
+            answer = jax.scipy.special.logit(jnp.where(where, answer.probability, 0.5).clip(1e-7, 1 - 1e-7))
+        return loss(jnp.where(where, answer, 0.0), batch.label, where), {}
+
+    return Task(model, draw, total)
+
+
+def simulated_clips(config: Training, count: int) -> LabelledSet:
+    """Clips like those of training, of which neither it nor the held-out table draws any."""
+    simulation = replace(VARIED, clips=count, frames=config.frames, offset=(-3, 3), noises=SEEN)
+    return simulated(simulation, config.seed)
+
+
+def fusion_task(
+    config: Training, fusion: DefaultFusion, trained: list[str], loss: Loss, real: LabelledSet | None = None
+) -> Task:
+    """The parameters are the stages named in `trained`. Clips from `real` join the simulated ones."""
     count = min(max(round(config.extracted.share * config.clips), 1), config.clips) if real else 0
     stages, follows = {name: getattr(fusion, name) for name in trained}, config.task == "path"
     if isinstance(aligner := fusion.aligner, Aligner):
@@ -68,7 +94,7 @@ def fusion_task(
     def draw(rng: np.random.Generator) -> list[Batch]:
         clips = [draw_clip(rng, _short(rng, config.frames, edits)) for _ in range(config.clips - count)]
         if real:
-            own = real(rng, count)
+            own, tracks = real.draw(rng, count, config.frames), "tracks" in real.known
             own = own._replace(visual=own.visual & tracks, audio=own.audio & tracks)
             clips += [jax.tree.map(lambda leaf, row=row: leaf[row], own) for row in range(count)]
         long = [draw_clip(rng, _long(rng, 5 * config.frames)) for _ in range(follows * -(-config.clips // 2))]

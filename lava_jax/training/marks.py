@@ -34,7 +34,7 @@ from lava_jax.media import Clip
 from lava_jax.metrics.quality import visibility
 from lava_jax.training import recordings
 from lava_jax.training.examples import RATE, excerpt
-from lava_jax.training.loop import Task, fit
+from lava_jax.training.loop import Callback, Task, fit
 from lava_jax.training.losses import masked_mean
 from lava_jax.training.recordings import Recording
 from lava_jax.training.settings import Marks, Training
@@ -94,7 +94,7 @@ class Examples(NamedTuple):
 
 
 def train_marks(
-    config: Training, folder: Path, media: PathLike | None, home: Path
+    config: Training, folder: Path, media: PathLike | None, home: Path, callback: Callback | None = None
 ) -> tuple[DefaultFusion, list[tuple]]:
     """Write the trained marks and fusion into `folder`. The rows are held-out figures, before and after."""
     settings, live_channel = config.marks, CHANNELS.parse(config.marks.live_channel, home)
@@ -130,7 +130,7 @@ def train_marks(
         return jax.lax.cond(done > _WARM_UP, whole, cheap, parts, batch)
 
     before = {part: start[part] for part in settings.trained}
-    after, _ = fit(Task(before, lambda rng: training.draw(rng, config), loss), config, folder)
+    after, _ = fit(Task(before, lambda rng: training.draw(rng, config), loss), config, folder, callback)
     after = optax.incremental_update(after, before, settings.kept)
     picture, sound, fusion = _assembled(start | after)
     if jax.process_index() == 0:

@@ -1,4 +1,4 @@
-"""A training config. docs/training.md explains each key."""
+"""The settings of a training run."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
@@ -7,6 +7,8 @@ from lava_jax.data.settings import Extraction
 from lava_jax.data.simulate import Simulation
 from lava_jax.evaluation.mesh import Cluster
 from lava_jax.evaluation.settings import HoldOut
+from lava_jax.text import suggestion
+from lava_jax.training.losses import LOSSES
 
 Part = Literal["picture.embedder", "picture.detector", "sound.embedder", "sound.detector", "fusion"]
 
@@ -16,7 +18,9 @@ class Extracted:
     """Scores that the marks really gave. They are used with `--media`, or on generated clips if asked.
 
     Attributes:
-        share: Of each batch. It holds for the user's own scores too.
+        generated: Extract from generated clips, without `--media`.
+        conditions: The edits and channels to extract, as "EDIT/CHANNEL". The time codes are withheld.
+        share: Of each batch of the default fusion, also for your own scores; 0 only tests on them.
         required: Refuse to train on simulated scores alone.
     """
 
@@ -32,7 +36,14 @@ class Extracted:
 
 @dataclass(frozen=True)
 class Tuning:
-    """For the paper's settings: where to start, each as (τ, W, T), and the grid to compare with."""
+    """For the paper's settings: where to start, each as (τ, W, T), and the grid to compare with.
+
+    Attributes:
+        starts: All are tuned at once, and the best on the training clips is kept.
+        sharpness: Of the soft pipeline, at the first step and the last.
+        grid: Its points in τ, W and T.
+        simulation: The clips to tune on, unless scores or media are given.
+    """
 
     starts: tuple[tuple[float, float, float], ...] = ((0.1, 3.0, 1.0),)
     sharpness: tuple[float, float] = (1.0, 4.0)
@@ -105,8 +116,62 @@ class Comparing:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """Figures on clips that are not trained on. The step with the least validation loss is the result.
+
+    Attributes:
+        every: Steps between validations; 0 for none. The last step is always validated.
+        patience: Stop after so many validations without a lower loss; 0 never stops early.
+        share: Of the training clips, set aside by whole groups, unless the set has a validation split.
+        clips: The most that are validated on.
+    """
+
+    every: int = 25
+    patience: int = 0
+    share: float = 0.2
+    clips: int = 256
+
+    def __post_init__(self) -> None:
+        if min(self.every, self.patience) < 0 or self.clips < 1 or not 0 < self.share < 1:
+            raise ValueError("every and patience must be 0 or more, clips 1 or more, and share within (0, 1)")
+        if self.patience and not self.every:
+            raise ValueError("patience counts validations, so every must be above 0")
+
+
+@dataclass(frozen=True)
 class Training:
-    task: Literal["paper", "aligner", "path", "fusion", "marks", "picture_comparison", "sound_comparison"]
+    """What to train, on how much, and how.
+
+    Attributes:
+        task: The whole "fusion", its "aligner", the "path" of drifting sound, the "paper" settings, the
+            "marks", or a record's comparison.
+        seed: Of the batches, and of any weights that the run itself draws.
+        steps: Of the optimiser.
+        clips: In a batch.
+        frames: In each of them. Longer clips are cut to a random window.
+        optimizer: Muon takes the matrices, and leaves the rest to Adam. Gradients are clipped to norm 1.
+        learning_rate: The peak. The rate warms up, then falls along a cosine.
+        weight_decay: Of the matrices, under Muon only.
+        loss: "nll", "brier", a smooth "ece", a smooth "ap", or your own as "module:name".
+        start: The first weights: "default" for the shipped ones, a run's folder, or "" for new ones.
+        checkpoint_every: Steps.
+        test_clips: Simulated clips in each held-out set; a quarter as many where each lasts a minute.
+        smoke: A few steps on a few short clips, down the same path.
+        tuning: For the task "paper".
+        marks: For the task "marks".
+        comparison: For the comparisons.
+        extracted: How scores from videos, or your own, join the simulated ones.
+        data: How they are extracted.
+        split: Which of your own clips are held out for the test.
+        cluster: The processes and devices that share each batch.
+        fusion: Your own model as "module:name": the model, or a class or function that makes it from
+            `seed`, `rngs` or nothing.
+        validation: Without it, a model of your own gets `Validation()`, and the default fusion none.
+    """
+
+    task: Literal["paper", "aligner", "path", "fusion", "marks", "picture_comparison", "sound_comparison"] = (
+        "fusion"
+    )
     seed: int = 0
     steps: int = 1000
     clips: int = 16
@@ -114,7 +179,7 @@ class Training:
     optimizer: Literal["adam", "muon"] = "adam"
     learning_rate: float = 0.01
     weight_decay: float = 0.0
-    loss: Literal["nll", "brier", "ece", "ap"] = "nll"
+    loss: str = "nll"
     start: str = ""
     checkpoint_every: int = 250
     test_clips: int = 512
@@ -126,6 +191,8 @@ class Training:
     data: Extraction = field(default_factory=lambda: Extraction(train=0.5, validation=0.0))
     split: HoldOut = field(default_factory=HoldOut)
     cluster: Cluster = field(default_factory=Cluster)
+    fusion: str = ""
+    validation: Validation | None = None
 
     def __post_init__(self) -> None:
         lowest = {"seed": 0, "steps": 1, "clips": 1, "frames": 32, "checkpoint_every": 1, "test_clips": 8}
@@ -136,6 +203,17 @@ class Training:
             raise ValueError("learning_rate must be above 0")
         if self.weight_decay < 0 or (self.weight_decay and self.optimizer != "muon"):
             raise ValueError('weight_decay cannot be below 0, and needs optimizer = "muon"')
+        if self.loss not in LOSSES and ":" not in self.loss:
+            raise ValueError(
+                f"loss cannot be {self.loss!r}; {suggestion(self.loss, [*LOSSES, 'module:name'])}"
+            )
+        if self.validation and (self.task == "paper" or self.on_media):
+            raise ValueError(f"the task {self.task} has no validation")
+
+    @property
+    def on_media(self) -> bool:
+        """Whether the task trains on videos, and not on scores."""
+        return self.task == "marks" or self.task.endswith("_comparison")
 
     def sized(self) -> "Training":
         """With `smoke`, a few steps on a few clips, down the same path."""
@@ -149,6 +227,9 @@ class Training:
         if self.task.endswith("_comparison"):
             few = replace(self.comparison, examples=min(self.comparison.examples, 4))
             return replace(self, steps=min(self.steps, 6), clips=2, comparison=few, **quick)
+        if self.validation:
+            every, clips = min(self.validation.every, 10), min(self.validation.clips, 16)
+            quick["validation"] = replace(self.validation, every=every, clips=clips)
         simulation = replace(self.tuning.simulation, clips=32, frames=96)
         return replace(
             self,

@@ -19,12 +19,14 @@ from lava_jax.evaluation.fitting import Loss, LossGrid, aligned, losses_at, pape
 from lava_jax.evaluation.judges import told
 from lava_jax.evaluation.plots import save
 from lava_jax.fusion import Params
-from lava_jax.training.loop import Curves, Task, fit
+from lava_jax.training.checkpoints import Curves
+from lava_jax.training.loop import Callback, Task, fit
+from lava_jax.training.losses import LOSSES
 from lava_jax.training.settings import Training
 
 
 def tune(
-    config: Training, real: LabelledSet | None, loss: Loss, folder: Path
+    config: Training, real: LabelledSet | None, loss: Loss, folder: Path, callback: Callback | None = None
 ) -> tuple[dict[str, Params], list[tuple[str, str, float]]]:
     """Each start, its end, the best end ("tuned") and the grid's best, and those as figures.
 
@@ -36,7 +38,7 @@ def tune(
         return (told(clips.batch, clips.batch.offset) for _, clips in batches(source, 1024, "fit"))
 
     began = time.perf_counter()
-    logs, curves = fit(_task(config, source, loss), config, folder)
+    logs, curves = fit(_task(config, source, loss), config, folder, callback)
     # The exact pipeline has whole windows, and no τ above 1 differs from 1.
     tau, window, temperature = np.exp(np.array(logs, float))
     tau, window = tau.clip(max=1), window.round()
@@ -67,7 +69,7 @@ def _task(config: Training, source: LabelledSet, loss: Loss) -> Task:
     def draw(rng: np.random.Generator) -> Batch:
         return source.draw(rng, config.clips, config.frames)
 
-    return Task(Params(*np.log(config.tuning.starts).T), draw, total)
+    return Task(Params(*np.log(config.tuning.starts).T), draw, total, own_code=loss not in LOSSES.values())
 
 
 def _plot_paths(grid: LossGrid, curves: Curves, starts: int, loss: str, path: Path) -> None:

@@ -8,6 +8,6 @@ def test_long_work_writes_lines_into_a_file_and_short_work_none(monkeypatch, cap
         for _ in progress.progress(range(count), label="training", unit="step", status=lambda: "loss 2"):
             now[0] += 4
     assert capsys.readouterr().err.splitlines() == [
-        "training: 3 of 12 after 00:12, 00:36 left ( 4.00s/step, loss 2)",
-        "training: 11 of 12 after 00:44, 00:04 left ( 4.00s/step, loss 2)",
+        "training: 3 of 12 after 00:12, 00:36 left ( 4.00s/step), loss 2",
+        "training: 11 of 12 after 00:44, 00:04 left ( 4.00s/step), loss 2",
     ]

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -50,7 +51,7 @@ def test_only_the_path_task_trains_the_tracker_and_the_others_keep_it():
     shipped = load_fusion().aligner
     for task, fixed in ("aligner", "tracker"), ("fusion", "tracker"), ("path", "network"):
         config = Training(task, start="default")
-        fusion = starting_fusion(config, {})
+        fusion = starting_fusion(config, {}, Path())
         parameters = fusion_task(config, fusion, ["aligner"], nll).parameters
         assert getattr(parameters["aligner"], fixed) is None
         learned = assembled(fusion, jax.tree.map(np.zeros_like, parameters)).aligner

@@ -1,9 +1,11 @@
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +13,9 @@ import pytest
 
 from lava_jax.errors import LavaError
 from lava_jax.files import as_path
-from lava_jax.training import loop
+from lava_jax.training import checkpoints
 from lava_jax.training.loop import Task, fit
-from lava_jax.training.settings import Training
+from lava_jax.training.settings import Training, Validation
 from tests.bucket import bucket  # noqa: F401
 
 ROOT = Path(__file__).parents[2]
@@ -78,18 +80,38 @@ def test_nan_stops_the_run_and_keeps_the_last_good_step(whole, tmp_path):
     np.testing.assert_equal(fit(line(), CONFIG, tmp_path)[0], whole[0])
 
 
-def test_newer_and_damaged_checkpoints_are_refused(tmp_path, monkeypatch):
-    state = [np.ones(3, np.float32)]
-    with loop.open_checkpoints(tmp_path) as store:
-        store.save(1, state, {"loss": np.ones(1)})
-        monkeypatch.setattr(loop, "FORMAT", 0)
-        with pytest.raises(LavaError, match="newer format"):
-            store.latest(state, 1)
-        for file in (tmp_path / "checkpoints" / "1").rglob("*"):
-            if file.is_file():
-                file.write_bytes(b"")
-        with pytest.raises(LavaError, match="damaged"):
-            store.latest(state, 1)
+def test_early_stopping_keeps_the_best_step_and_resumes_to_it(whole, tmp_path):
+    # The level climbs from 0 to 1, so it passes this target and moves away.
+    def validated(task):
+        return task._replace(validate=lambda found: {"validation_loss": abs(float(found["level"]) - 0.6)})
+
+    config, seen = replace(CONFIG, checkpoint_every=3, validation=Validation(every=2, patience=2)), {}
+    levels = whole[1]["level"]  # before each step
+    best = 2 * (1 + np.abs(levels[2:12:2] - 0.6).argmin())
+    with pytest.raises(KeyboardInterrupt):
+        fit(validated(line(best + 3, KeyboardInterrupt)), config, tmp_path, seen.__setitem__)
+    for task in line(), line(0, AssertionError("it went on after stopping")):
+        assert fit(validated(task), config, tmp_path, seen.__setitem__)[0]["level"] == levels[best]
+    assert list(seen) == [*range(1, best + 5)]
+    assert [step for step in seen if "validation_loss" in seen[step]] == [*range(2, best + 5, 2)]
+    assert [each["loss"] for each in seen.values()] == whole[1]["loss"][: best + 4].tolist()
+
+
+@pytest.mark.parametrize("damaged", ["**/d/*", "default/**/manifest.ocdbt", "**/*"])
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(b"")])
+def test_a_damaged_checkpoint_is_named_without_a_traceback(whole, tmp_path, capfd, damaged, damage):
+    shutil.copytree(whole[2] / "checkpoints", tmp_path / "checkpoints")
+    for file in list(filter(Path.is_file, (tmp_path / "checkpoints" / "30").glob(damaged))):
+        damage(file)
+    with pytest.raises(LavaError, match="checkpoints/30 is damaged"):
+        fit(line(), CONFIG, tmp_path)
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_newer_checkpoint_is_refused(whole, monkeypatch):
+    monkeypatch.setattr(checkpoints, "FORMAT", 0)
+    with pytest.raises(LavaError, match="newer format"):
+        fit(line(), CONFIG, whole[2])
 
 
 def test_four_devices_give_the_same_result_on_an_uneven_batch(whole, tmp_path):
@@ -141,5 +163,5 @@ def test_two_processes_are_refused_without_a_shared_folder_and_resume_in_one(who
             host.kill()
     for output in outputs:
         refusal, level = re.findall("found: (.*)", output)
-        assert "do not share" in refusal and float(level) == pytest.approx(whole[0]["level"], rel=1e-4)
+        assert "do not share" in refusal and float(level) == pytest.approx(whole[0]["level"].item(), rel=1e-4)
     assert not list(tmp_path.glob("*/.*"))

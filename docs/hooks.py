@@ -10,11 +10,9 @@ _LINK = re.compile(r"(!?)\[([^\]]*)\]\((?!\w+:|#)([^)#]+)(#[^)]*)?\)")
 
 
 def public_modules() -> list[str]:
-    """The package, those directly in it that say what they export, and the bridge."""
+    """The package, and those directly in it that say what they export."""
     exporting = [path for path in ROOT.glob("lava_jax/*/__init__.py") if "__all__" in path.read_text("utf-8")]
-    return sorted(
-        ["lava_jax", "lava_jax.marks.bridge", *(f"lava_jax.{path.parent.name}" for path in exporting)]
-    )
+    return sorted(["lava_jax", *(f"lava_jax.{path.parent.name}" for path in exporting)])
 
 
 def on_config(config: Any) -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lava_jax.pipeline.record import record
     from lava_jax.plugins import plugin
     from lava_jax.records.signing import PublicKey
+    from lava_jax.report.figure import spatiotemporal
     from lava_jax.report.model import Report, Segment
     from lava_jax.training.run import train
 
@@ -35,6 +36,7 @@ __all__ = [
     "labelled_set",
     "plugin",
     "record",
+    "spatiotemporal",
     "sweep",
     "train",
 ]
@@ -55,6 +57,7 @@ _HOMES = {
     "labelled_set": "data.labelled",
     "plugin": "plugins",
     "record": "pipeline.record",
+    "spatiotemporal": "report.figure",
     "sweep": "evaluation.sweep",
     "train": "training.run",
 }

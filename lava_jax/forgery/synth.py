@@ -31,7 +31,10 @@ _BANDWIDTHS = (90, 120, 180)
 def synthetic_clip(
     seed: int, seconds: float = 6.0, height: int = 360, width: int = 640, fps: float = 25.0, rate: int = 16000
 ) -> Clip:
-    """A clip that depends on `seed` alone. The face is in the middle, where the edits strike."""
+    """A clip that depends on `seed` alone. The face is in the middle, where the edits strike.
+
+    It lasts `seconds`, with `fps` frames of `height` by `width` pixels and `rate` samples in each second.
+    """
     count = round(seconds * fps)
     if count < 1 or min(height, width) < 16:
         raise LavaError("a generated clip needs at least one frame of 16 x 16 pixels")

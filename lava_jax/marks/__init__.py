@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,41 @@ from typing import TYPE_CHECKING, Any
 from lava_jax.errors import LavaError
 
 if TYPE_CHECKING:
+    from lava_jax.marks.bridge import (
+        Bridged,
+        BridgedPicture,
+        BridgedSound,
+        Detection,
+        keyed_message,
+        on_faces,
+        on_torch,
+    )
     from lava_jax.marks.picture import PictureModel
     from lava_jax.marks.sound import SoundModel
 
-__all__ = ["load_marks"]
+__all__ = [
+    "Bridged",
+    "BridgedPicture",
+    "BridgedSound",
+    "Detection",
+    "PictureModel",
+    "SoundModel",
+    "keyed_message",
+    "load_marks",
+    "on_faces",
+    "on_torch",
+]
 
 FILE_NAME = "marks.npz"
 _SHIPPED = Path(__file__).with_name(FILE_NAME)
+
+
+def __getattr__(name: str) -> Any:
+    """Names load on first use, so that listing the backends does not wait for JAX."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = {"PictureModel": "picture", "SoundModel": "sound"}.get(name, "bridge")
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
 
 
 def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel, SoundModel]:
@@ -27,7 +56,6 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     Args:
         source: "default" for the shipped weights, or the folder that `lava train marks` left.
     """
-    # Imported here, so that listing the backends does not wait for JAX.
     from lava_jax.marks.picture import PictureModel
     from lava_jax.marks.sound import SoundModel
     from lava_jax.weights import filled, find_weights, read_weights

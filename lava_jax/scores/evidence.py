@@ -30,7 +30,9 @@ class Evidence(NamedTuple):
     """Both tracks of one clip, or of a padded batch.
 
     Attributes:
+        visual: The picture's track; `audio` is the sound's.
         where: False on padding.
+        fps: Frames per second.
         offset: Seconds by which `audio` still lags `visual`: 0 once the marks' own time codes have
             aligned them, NaN when the fusion has to estimate it. One value per clip, or per frame.
     """

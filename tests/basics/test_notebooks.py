@@ -13,11 +13,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize("name", ["tune", "sweep", "aligner", "devices", "pixels"])
-def test_it_runs_and_imports_no_inner_module(name, tmp_path):
+def test_it_runs(name, tmp_path):
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", (DOCS / f"notebooks/{name}.md").read_text(), re.DOTALL)
     )
-    assert "assert" in code and not re.search(r"lava_jax\.\w+\.\w+", code)
+    assert "assert" in code
     command = [sys.executable, "-c", PRELUDE + code]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -208,6 +208,21 @@ def test_a_path_may_be_given_or_come_from_an_aligner_of_ones_own():
         np.testing.assert_allclose(finding.path[JOINT], seconds[JOINT], atol=1e-3)
 
 
+def test_a_clip_in_parts_gives_the_answers_of_the_whole(monkeypatch):
+    rng, heard = np.random.default_rng(0), played(JOINT, PATHS["jumps"])
+    evidence = clip(raw(DETECTORS["weak"](rng, JOINT)), raw(DETECTORS["gaps"](rng, heard)))
+    whole = FUSION(evidence)
+    for name in (
+        "fusion.default.layers.FRAMES_AT_ONCE",
+        "fusion.default.tracker.FRAMES_AT_ONCE",
+        "chain._LARGE",
+    ):
+        monkeypatch.setattr(f"lava_jax.{name}", 256)
+    parts = quick_jit(lambda evidence: FUSION.explain(evidence).finding)(evidence)
+    for found, expected in zip(jax.tree.leaves(parts), jax.tree.leaves(whole), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
 def test_tracks_of_unequal_length_are_refused():
     with pytest.raises(LavaError, match="one shape"):
         judge(raw(span()), raw(span(frames=200)))

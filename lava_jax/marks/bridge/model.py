@@ -71,13 +71,14 @@ class Tally:
 
 @dataclass(eq=False)
 class Bridged:
-    """A model behind the interface of a mark.
+    """A model behind the interface of a mark: the arguments of both `BridgedPicture` and `BridgedSound`.
 
     Attributes:
         detector: From a batch to probabilities, or to a `Detection`.
         embedder: From a batch to the marked batch: the whole of it, not the residual.
         high_means: What a probability near 1 says. "forged" makes it a passive detector.
         message: The row of 0s and 1s that the embedder writes. A track that reads otherwise is not found.
+        name: What messages call it.
         notes: Sentences for every report.
     """
 

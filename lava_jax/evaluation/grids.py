@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lava_jax.compiling import quick_jit
 from lava_jax.evaluation.clips import Clips
 from lava_jax.evaluation.judges import judgement_of, told
 from lava_jax.evaluation.measures import Tally
@@ -20,6 +21,8 @@ from lava_jax.fusion.own import as_fusion
 _TEMPERATURES_AT_ONCE = 12
 _FUSIONS_AT_ONCE = 4  # each may hold all of a network's layers
 _KEEPS, _DROPS = 2.0, -1.0  # values of τ that decide the gate for every clip
+
+Compiled = Callable[[tuple[Tally, ...]], Callable[[Any, Clips], Any]]
 
 
 class Case(NamedTuple):
@@ -38,13 +41,15 @@ class Grid(Protocol):
 
 
 class AnyGrid:
-    """Settings on the first axis of a pytree, and the function from one of them to a fusion.
+    """Settings on the first axis of a pytree. `vmap` shares the work that depends on none of them."""
 
-    `vmap` shares the work that depends on no setting.
-    """
+    def __init__(self, settings: Any, compiled: Compiled) -> None:
+        self._settings, self._compiled = settings, compiled
 
-    def __init__(self, settings: Any, build: Callable[[Any], Any]) -> None:
-        self._settings, self._build = settings, build
+    @staticmethod
+    def compiler(build: Callable[[Any], Any]) -> Compiled:
+        """For `build`, from a setting to a fusion. A sweep traces it anew, as it may have changed."""
+        return cache(lambda tallies: quick_jit(partial(_of_settings, build, tallies)))
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self._settings)[0])
@@ -55,7 +60,7 @@ class AnyGrid:
             some = jax.tree.map(
                 partial(np.take, indices=np.resize(numbers, _FUSIONS_AT_ONCE)), self._settings
             )
-            found = gather(_of_settings(self._build, tallies, some, clips))
+            found = gather(self._compiled(tallies)(some, clips))
             for place, number in enumerate(numbers):
                 yield Case(_row(found, place), np.array([number]), every)
 
@@ -132,11 +137,11 @@ def _tallied(fusion: Any, tallies: tuple[Tally, ...], evidence: Evidence, clips:
     return tuple(jax.vmap(tally)(judgement, clips) for tally in tallies)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _of_settings(build: Callable[[Any], Any], tallies: tuple[Tally, ...], settings: Any, clips: Clips) -> Any:
-    return jax.vmap(lambda one: _tallied(as_fusion(build(one)), tallies, clips.batch.evidence, clips))(
-        settings
-    )
+    def at(setting: Any) -> Any:
+        return _tallied(as_fusion(build(setting)), tallies, clips.batch.evidence, clips)
+
+    return jax.vmap(at)(settings)
 
 
 @partial(jax.jit, static_argnums=0)

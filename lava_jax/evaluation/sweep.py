@@ -16,7 +16,7 @@ from lava_jax.errors import LavaError
 from lava_jax.evaluation.clips import Clips, batches
 from lava_jax.evaluation.grids import AnyGrid, Grid, PaperGrid
 from lava_jax.evaluation.judges import told
-from lava_jax.evaluation.measures import METRICS, NEEDS_TRUTH, Metric, Ranked, find_metric
+from lava_jax.evaluation.measures import METRICS, NEEDS_TRUTH, Metric, Ranked, find_metric, traced_anew
 from lava_jax.evaluation.mesh import gather
 from lava_jax.evaluation.run import held_out
 from lava_jax.evaluation.settings import Evaluation, HoldOut
@@ -82,6 +82,7 @@ def sweep(
     clips_per_batch, frames = next(read()).batch.label.shape
     exact = clips.count(split) * frames <= Evaluation.exact_frames
     kept, size = (list(read()), _EXACT_AT_ONCE) if exact else (None, _BINNED_AT_ONCE)
+    compiled = AnyGrid.compiler(fusion or _itself)
     figures = {name: np.empty(len(order)) for name in columns}
     chunks = np.split(order, range(size, len(order), size))
     for chunk in progress(chunks, label="sweeping settings", unit="chunk") if chunks[1:] else chunks:
@@ -89,7 +90,7 @@ def sweep(
         if paper:
             jobs = _paper_jobs(some, settings, columns, exact)
         else:
-            jobs = [_Job(AnyGrid(some, fusion or _itself), np.arange(len(chunk)), columns, exact)]
+            jobs = [_Job(AnyGrid(some, compiled), np.arange(len(chunk)), columns, exact)]
         count = None if kept else -(-clips.count(split) // clips_per_batch)
         for batch in progress(kept or read(), total=count, label="sweeping clips", unit="batch"):
             for job in jobs:
@@ -114,7 +115,7 @@ def _columns(metrics: Sequence[str] | Mapping[str, Metric], clips: LabelledSet) 
             raise LavaError(f"{name} is no Metric; a sweep adds up sums, and holds no clip's probabilities")
         if name in NEEDS_TRUTH and NEEDS_TRUTH[name] not in clips.known:
             raise LavaError(f"{name} needs labels per track or the true offset, which the scores lack")
-    return dict(metrics)
+    return {name: each if each is METRICS.get(name) else traced_anew(each) for name, each in metrics.items()}
 
 
 def _flattened(grid: Any) -> tuple[Any, tuple[int, ...]]:

@@ -15,7 +15,7 @@ from lava_jax.media import Clip
 Random = np.random.Generator
 # FFmpeg's filters that move pixels in a way that does not depend on what they show.
 _FILTERS = "crop hflip lenscorrection pad rotate scale scroll shear transpose vflip"
-_CUBIC = Image.Resampling.BICUBIC
+_LINEAR = Image.Resampling.BILINEAR
 
 
 def even(size: float) -> int:
@@ -46,7 +46,7 @@ def _letterbox(clip: Clip, _: Random, share: float = 0.16) -> Frames:
 
 
 def _rotate(clip: Clip, _: Random, degrees: float) -> Frames:
-    return np.stack([np.asarray(Image.fromarray(rgb).rotate(degrees, _CUBIC)) for rgb in clip.frames])
+    return np.stack([np.asarray(Image.fromarray(rgb).rotate(degrees, _LINEAR)) for rgb in clip.frames])
 
 
 def _perspective(clip: Clip, rng: Random, share: float = 0.1) -> Frames:
@@ -59,7 +59,7 @@ def _perspective(clip: Clip, rng: Random, share: float = 0.1) -> Frames:
     rows = np.block(
         [[affine, none, -u[:, None] * affine[:, :2]], [none, affine, -v[:, None] * affine[:, :2]]]
     )
-    view = Image.Transform.PERSPECTIVE, np.linalg.solve(rows, np.concatenate([u, v])).tolist(), _CUBIC
+    view = Image.Transform.PERSPECTIVE, np.linalg.solve(rows, np.concatenate([u, v])).tolist(), _LINEAR
     return np.stack([np.asarray(Image.fromarray(rgb).transform(size, *view)) for rgb in clip.frames])
 
 

@@ -11,7 +11,7 @@ CHANNELS = {
         any_framing@0.15 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
         + (lines144..420..540 + any_video_codec) * 1..1..2 + h264fast30..38@0.1 + sound_repost""",
     "sound_repost": """
-        fade0.1..2@0.15 + swell@0.15 + (noise10..40 | noise(10..40, 0.9) | noise(10..40, 0.99))@0.12
+        sound_fade0.1..2@0.15 + swell@0.15 + (noise10..40 | noise(10..40, 0.9) | noise(10..40, 0.99))@0.12
         + scrambled@0.06 + any_sound_filters + mono@0.2
         + (tempo0.85..1.35@0.15 | tempo0.5~2.0@0.07 | stretch0.77..1.18@0.08)
         + gain-24..18@0.3 + (gain0 + any_audio_codec) * 1..1..2""",

@@ -145,6 +145,7 @@ STEPS: dict[str, Step | str] = {
     "speed": Step(_speed_picture, _tempo).within(0.5, 2),
     "trim": Step(_trim_picture, _trim_sound).within(0, 3600),
     "fade": Step(_fade_picture, _fade_sound, moves=False).within(0.01, 60),
+    "sound_fade": Step(sound=_fade_sound, moves=False).within(0.01, 60),
     "late": Step(sound=_late).within(0, 600),
     "early": Step(sound=lambda forgery, rng, seconds: _late(forgery, rng, -seconds)).within(0, 600),
     "delay": Step(sound=_delay).within(0, 600),

@@ -4,11 +4,12 @@ import hashlib
 import json
 import threading
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 import av
@@ -135,6 +136,7 @@ def _work(jobs: Sequence[_Job], conditions: Sequence[Treatment], settings: Extra
     if not (jobs := [job for job in jobs if job.missing(conditions)]):
         return
     fusion, local, stop = load_fusion(), threading.local(), threading.Event()
+    events: SimpleQueue[Future[None] | None] = SimpleQueue()  # None for each record, and each job that ends
 
     def own_marker() -> Marker:
         """Each thread has its own, since a bridged model may keep state between calls."""
@@ -157,13 +159,21 @@ def _work(jobs: Sequence[_Job], conditions: Sequence[Treatment], settings: Extra
                 return
             with written_whole(job.file(condition)) as draft:
                 np.savez_compressed(draft, **record.to_fields())
+            events.put(None)
 
+    def measured(futures: Iterable[Future[None]]) -> Iterator[None]:
+        """One item for each record, since a clip with many conditions can take minutes."""
+        for future in futures:
+            future.add_done_callback(events.put)
+            yield from iter(events.get, future)  # type: ignore[misc]
+            future.result()
+
+    total = sum(len(job.missing(conditions)) for job in jobs)
     with ThreadPoolExecutor(settings.workers) as pool:
         # Not `pool.map`, which would queue a million jobs at once.
         futures = ahead((pool.submit(run, job) for job in jobs), 4 * settings.workers)
         try:
-            for future in progress(futures, total=len(jobs), label="extracting", unit="clip"):
-                future.result()
+            deque(progress(measured(futures), total=total, label="extracting", unit="clip"), 0)
         finally:
             stop.set()
             futures.close()

@@ -219,6 +219,18 @@ def test_other_settings_marks_or_files_are_never_reused(bench, tmp_path):
     assert [marked(), marked()] == [1, 0]
 
 
+def test_progress_counts_each_condition_of_each_clip(bench, monkeypatch):
+    counted = {}
+
+    def progress(items, *, label, total=None, unit):
+        counted[label] = len(items := list(items)), total
+        return items
+
+    monkeypatch.setattr(sys.modules[extract.__module__], "progress", progress)
+    bench.extract(CONDITIONS[:2], workers=2)
+    assert counted["extracting"] == (6, 6)
+
+
 def test_the_fingerprint_covers_the_backend_and_jax(monkeypatch):
     before = fingerprint(Extraction())
     assert before["versions"]["jax"] == jax.__version__

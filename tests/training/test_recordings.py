@@ -3,11 +3,43 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import lava_jax as lava
 from lava_jax import marks
+from lava_jax.channels.routes import CHANNELS, Step
+from lava_jax.config import find_config, load_config
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.picture.features import CONDITION, Features
 from lava_jax.training import recordings
-from lava_jax.training.settings import Marks
+from lava_jax.training.examples import cached
+from lava_jax.training.settings import Marks, Training
+
+
+def test_the_shipped_configs_name_only_what_the_catalogues_hold():
+    paths = [
+        path for path in find_config("marks").parent.glob("*.toml") if 'task = "marks"' in path.read_text()
+    ]
+    choices = [recordings.Choices.of(load_config(Training, path).marks) for path in paths]
+    assert len(choices) > 5 and any(
+        "any_video_codec" in each.entries for one in choices for each in one.channels
+    )
+
+
+def test_examples_are_kept_until_a_plug_in_changes_and_an_earlier_runs_count_too(tmp_path):
+    def examples(value, folder="first", earlier=None):
+        def make(number, rng):
+            made.append(number)
+            return [{"x": np.array(value)}]
+
+        step = lava.plugin(Step.on_sound(lambda clip, rng, value=value: clip.sound * value))
+        kept = cached([0, 1], make, tmp_path / folder, 0, [CHANNELS.parse(step)], earlier)
+        return [[int(one["x"]) for one in own] for _, own in kept]
+
+    made = []
+    assert examples(1) == examples(1) == [[1], [1]] and made == [0, 1]
+    assert examples(2, "second") == [[2], [2]] and examples(3, "second", tmp_path / "first") == [
+        [1, 3],
+        [1, 3],
+    ]
 
 
 def test_a_recording_is_varied_in_eight_ways_that_keep_the_truth_in_place():

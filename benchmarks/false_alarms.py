@@ -54,7 +54,7 @@ def check(job: Job, marker: Marker) -> dict[str, Report]:
                 write_clip(
                     transmit(marked, channel).clip, path := Path(folder, "a.nut"), video_options=LOSSLESS
                 )
-                reports[channel] = replace(detect(path, key=marker.key), file=job.name)
+                reports[channel] = replace(detect(path, key=marker.key, records=""), file=job.name)
     except LavaError as error:
         print(f"skipped {job.name}: {error}", file=sys.stderr)
     return reports

@@ -117,6 +117,7 @@ def main() -> None:
                     source,
                     marked,
                     key=experiment_key(0),
+                    records="",
                     strength=args.strength,
                     force=True,
                     fill_holds=False,

@@ -34,7 +34,7 @@ def crowd(key_file: Path, record: Path, received: Path, count: int) -> list[Row]
     from lava_jax.records import fingerprint, format
     from lava_jax.records.archive import Archive
 
-    key, true, media = Key.load(key_file), format.SignedRecord.open(record, None), open_media(received)
+    key, true, media = Key.load(key_file), format.SignedRecord.open(record), open_media(received)
     (empty := record.with_name("empty")).touch()
     rows, rng = [], np.random.default_rng(0)
     for name, sound, studio in CROWDS:
@@ -52,7 +52,7 @@ def crowd(key_file: Path, record: Path, received: Path, count: int) -> list[Row]
             header = format.Header(f"{number:08x}", true.header.duration, tuple(listings))
             format.write(record.with_name(f"{number}.lava"), key, header, blobs)
         start = time.process_time()
-        archive = Archive(record.parent, PublicKey.of(key))
+        archive = Archive([record.parent], [PublicKey.of(key)])
         found = next(archive.shortlists(media.pictures[0], media.sounds[0] if sound else None)).records
         if [each.path for each in found[:1]] != [record]:
             sys.exit(f"the search {name} did not put the true record first")
@@ -80,7 +80,7 @@ def measure(folder: Path, args: argparse.Namespace) -> list[Row]:
         """The better of two turns, of which the first may fill the compile cache."""
         return min((run(*LAVA, "detect", copy, *options) for _ in range(2)), key=lambda cost: cost.seconds)
 
-    plain, alone = checking("--key", key), checking("--signer", public, "--records", one)
+    plain, alone = checking("--key", key, "--records", ""), checking("--signer", public, "--records", one)
     rows = [Row("A record's size", "", record.stat().st_size / 1e6 * 60 / args.seconds, 1.5, " MB a minute")]
     for name, cost in ("the key", checking("--key", key, "--records", one)), ("the public key", alone):
         measured = f"{cost.seconds:.1f} s against {plain.seconds:.1f} s"

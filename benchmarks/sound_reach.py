@@ -38,7 +38,7 @@ def track(samples: Samples) -> SoundTrack:
 def is_found(samples: Samples, key: Key, span: slice) -> bool:
     with tempfile.NamedTemporaryFile(suffix=".wav") as file:
         wavfile.write(file.name, RATE, samples)
-        segments = detect(file.name, key=key).segments
+        segments = detect(file.name, key=key, records="").segments
     return any(each.start < span.stop / RATE and each.end > span.start / RATE for each in segments)
 
 

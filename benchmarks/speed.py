@@ -60,7 +60,7 @@ def run(*command: object, status: int = 0) -> Cost:
 def measure(folder: Path, source: Path | None, seconds: float, turns: int) -> list[Row]:
     names = "piece", "plain", "clip", "cropped", "other", "large", "long"
     piece, plain, clip, cropped, other, large, long = (folder / f"{name}.mp4" for name in names)
-    key = "--key", folder / "key"
+    key = "--key", folder / "key", "--records", ""  # records.py has what a record adds
     os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
     if source is None:
         run(sys.executable, "-c", SYNTHESISE, source := folder / "source.mkv")

@@ -65,7 +65,7 @@ def main() -> None:
                 write_clip(forgery.clip, file, video_options=LOSSLESS)
                 found = [
                     lava.detect(file, **way).verdict
-                    for way in ({"key": key}, {"key": key, "records": record}, public)
+                    for way in ({"key": key, "records": ""}, {"key": key, "records": record}, public)
                 ]
                 verdicts.update((edit, way, str(verdict)) for way, verdict in zip(WAYS, found, strict=True))
                 if "authentic" in found[1:] and forgery.label.any():

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import uuid
 from pathlib import Path
 
 import pytest
@@ -67,9 +68,18 @@ def interruptible():
 
 @pytest.fixture(scope="session", autouse=True)
 def private_settings(tmp_path_factory):
-    """Tests neither read the user's key nor write to the user's cache."""
+    """Tests neither read the user's key and records, nor write to the user's folders."""
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("LAVA_KEY", raising=False)
         patch.delenv("LAVA_RECORDS", raising=False)
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def data_home(monkeypatch, tmp_path_factory):
+    """No test finds another's records."""
+    folder = tmp_path_factory.getbasetemp() / f"data-{uuid.uuid4().hex}"
+    monkeypatch.setenv("XDG_DATA_HOME", str(folder))
+    return folder

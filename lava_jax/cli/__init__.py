@@ -7,12 +7,14 @@ import os
 import platform
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from functools import partial
+from typing import Any, NoReturn
 
 from lava_jax import __version__
 from lava_jax.cli import console
 from lava_jax.cli.cache import use_compile_cache
-from lava_jax.errors import LavaError
+from lava_jax.cli.supervisor import supervised
+from lava_jax.errors import LavaError, holds_secret
 
 COMMANDS = {
     "keygen": "make a secret key",
@@ -29,20 +31,54 @@ COMMANDS = {
 }
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _REUSED = {"embed": 1 << 23, "detect": 1 << 25, "train": 1 << 30}  # bytes
-_EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 partial or unverifiable"
+_EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 repackaged, partial or unverifiable"
+
+
+class _Once(argparse.Action):
+    """Stores a value, which a second one must not replace in silence."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        given = vars(args).setdefault("given", {})
+        if flag and given.setdefault(flag, value) != value:
+            parser.error(f"{flag} is given twice, and takes only one value")
+        setattr(args, self.dest, value)
+
+
+class _Answered(Exception):
+    """By --help or --version."""
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _Once)
+
     def error(self, message: str) -> NoReturn:
         raise LavaError(f"{message}; see `{self.prog} --help`")
 
+    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
+        raise _Answered
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    return console.guarded(lambda: _run(list(sys.argv[1:] if argv is None else argv)))
+    """Run one command and return its exit status. Without `argv`, it is this process's own command."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+
+    def run() -> int:
+        try:
+            return _run(arguments)
+        except _Answered:
+            return 0
+
+    job = partial(console.guarded, run)
+    return console.attempt(partial(supervised, job)) if argv is None else job()
 
 
 def _run(argv: list[str]) -> int:
+    if any(map(holds_secret, argv)):  # it could end up in a file's name
+        raise LavaError("an argument holds a secret key; give the path of a key file, not the key itself")
     if argv and argv[0] in COMMANDS:
         name, *rest = argv
         if "numpy" not in sys.modules:

@@ -12,11 +12,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import NoReturn, TextIO
 
-from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.errors import LavaError, LavaWarning, redacted
 from lava_jax.text import printable
 
 ERROR = 2
-STATUS = {"authentic": 0, "tampered": 1, "partial": 3, "unverifiable": 3}
+STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+STATUS = {"authentic": 0, "tampered": 1, "repackaged": 3, "partial": 3, "unverifiable": 3}
 
 
 def gravest(statuses: Iterable[int]) -> int:
@@ -43,7 +44,7 @@ def _print(text: str, stream: TextIO | None) -> None:
     if stream is None:
         return
     try:
-        print(text, file=stream, flush=True)
+        print(redacted(text), file=stream, flush=True)
     except OSError:
         # Python flushes once more on exit; a second failure would change the status.
         with open(os.devnull, "w") as nowhere:
@@ -55,11 +56,13 @@ def attempt(job: Callable[[], int], subject: str = "") -> int:
     """The status of `job`; any exception becomes one line, which names `subject`, and status 2."""
     try:
         return job()
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # a library's own status would read as a verdict
         if os.environ.get("LAVA_DEBUG"):
-            traceback.print_exc()
+            _print(traceback.format_exc().rstrip(), sys.stderr)
         message = str(error)
-        if not isinstance(error, LavaError | OSError):
+        if isinstance(error, MemoryError):
+            message = "memory ran out"
+        elif not isinstance(error, LavaError | OSError):
             cause = message.strip().partition("\n")[0]
             message = f"unexpected {type(error).__name__}: {cause} (LAVA_DEBUG=1 shows where)"
         complain(f"error: {message}" if subject in message else f"error: {subject}: {message}")
@@ -87,13 +90,16 @@ def _signals_interrupt() -> Iterator[None]:
     """Treat a polite kill and a closed terminal like Ctrl-C, so that drafts are removed."""
 
     def interrupt(number: int, _: object) -> NoReturn:
+        for each in handled:  # a repeat, as from the supervisor, must not cut the clean-up short
+            signal.signal(each, signal.SIG_IGN)
         raise KeyboardInterrupt(number)
 
+    usual = signal.SIG_DFL, signal.default_int_handler  # nohup's choice stands
+    handled = [each for each in STOPS if signal.getsignal(each) in usual]
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-                if signal.getsignal(number) == signal.SIG_DFL:  # nohup's choice stands
-                    stack.callback(signal.signal, number, signal.signal(number, interrupt))
+            for number in handled:
+                stack.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
 
 

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from lava_jax.cli import options
+from lava_jax.cli import keys, options
 from lava_jax.cli.console import importing, say
 from lava_jax.errors import LavaError
 from lava_jax.text import file_size, printable
@@ -12,8 +12,9 @@ from lava_jax.text import file_size, printable
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", help="a video or sound file; it is never changed")
     parser.add_argument("target", metavar="OUT", help="the marked file; its suffix picks the format")
-    options.add_marks(parser)
-    options.add_records(parser, "DIR", "also write a signed record, which shows the video to whoever has it")
+    keys.add_marks(parser)
+    about = 'the folder for the signed record, which shows the video to whoever has it; "" writes none'
+    keys.add_records(parser, about, metavar="DIR")
     about = "above 1 survives more, below 1 shows less (default: 1)"
     parser.add_argument("--strength", type=options.positive, default=1.0, metavar="X", help=about)
     parser.add_argument("--force", action="store_true", help="replace OUT if it exists")
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    key = options.load_key(args)
+    key = keys.load_key(args.key)
     if (args.c2pa_cert is None) != (args.c2pa_key is None):
         raise LavaError("signing needs both --c2pa-cert and --c2pa-key")
     with importing():
@@ -53,16 +54,20 @@ def run(args: argparse.Namespace) -> int:
         force=args.force,
         signer=signer,
         fill_holds=not args.keep_holds,
-        records=args.records or None,
+        records=args.records,
         **{name: getattr(args, name) for name in ("crf", "bitrate", "preset", "size")},
     )
     tracks = [(args.visual, stamp.has_picture), (args.audio, stamp.has_sound)]
     carries_id = any(mark.partition(":")[0] == "builtin" and present for mark, present in tracks)
     if stamp.report:
-        say("\n".join([f"Read back, the marked file is {stamp.report.verdict}.", *limits(stamp.report)]))
+        say(f"Read back by its marks alone, the marked file is {stamp.report.verdict}.")
+        doubts = stamp.report.notes if stamp.report.verdict == "partial" else ()
+        for sentence in (*doubts, *limits(stamp.report)):
+            say(printable(sentence))
     size = os.path.getsize(args.target)
     sizes = f"{file_size(size)}, {size / os.path.getsize(args.source):.2f} times its source"
     say(f"Wrote {printable(args.target)} ({sizes}){f', with file id {stamp.file_id:08x}' * carries_id}.")
-    if args.records:
-        say(f"Its record is in {printable(args.records)}, and shows the video to whoever has it.")
+    if stamp.record:
+        say(f"Its record is {printable(stamp.record)}.")
+        say("Keep it, since `lava detect` needs it. It shows the video to whoever has it.")
     return 0

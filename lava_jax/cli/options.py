@@ -2,43 +2,13 @@
 
 import argparse
 import math
-import os
-import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lava_jax.errors import LavaError
 from lava_jax.text import parse_number, quoted
 
-if TYPE_CHECKING:
-    from lava_jax.marks.key import Key
-
 SCORE_OPTIONS = ("fps", "audio_rate", "logits", "present", "segments")
-
-
-def add_marks(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--key", help="the key file (default: the path in LAVA_KEY)")
-    for flag, track in [("--visual", "picture"), ("--audio", "sound")]:
-        about = f"the {track}'s mark (default: builtin); see `lava backends`"
-        parser.add_argument(flag, default="builtin", metavar="NAME[:WEIGHTS]", help=about)
-    about = "a run of `lava train marks`; short for --visual builtin:DIR --audio builtin:DIR --fusion DIR"
-    parser.add_argument("--marks", action=_Run, metavar="DIR", help=about)
-
-
-def add_records(parser: argparse.ArgumentParser, metavar: str, about: str) -> None:
-    about += " (default: the path in LAVA_RECORDS)"
-    parser.add_argument("--records", default=os.environ.get("LAVA_RECORDS"), metavar=metavar, help=about)
-
-
-class _Run(argparse.Action):
-    """Sets each of those options that is not given itself."""
-
-    def __call__(
-        self, parser: argparse.ArgumentParser, args: argparse.Namespace, run: Any, _: Any = None
-    ) -> None:
-        for name, value in {"visual": f"builtin:{run}", "audio": f"builtin:{run}", "fusion": run}.items():
-            if getattr(args, name, None) == parser.get_default(name):
-                setattr(args, name, value)
 
 
 def add_fusion(parser: argparse.ArgumentParser, default: str | None = "default") -> None:
@@ -86,17 +56,6 @@ def load_scores(args: argparse.Namespace) -> Any:
     if idle := [name for name, value in reading.items() if value]:
         raise LavaError(f"--{idle[0].replace('_', '-')} describes --scores, which is not given")
     return None
-
-
-def load_key(args: argparse.Namespace) -> "Key":
-    from lava_jax.marks.key import Key
-
-    path = os.environ.get("LAVA_KEY") if args.key is None else args.key
-    if not path:
-        raise LavaError("no key: give --key KEY or set LAVA_KEY to its path; `lava keygen KEY` makes one")
-    if re.search(r"lava-key-\d+:|[0-9a-f]{64}", path, re.IGNORECASE) and not os.path.exists(path):
-        raise LavaError("--key and LAVA_KEY take the path of a key file, not the key itself")
-    return Key.load(path)
 
 
 def number(text: str) -> float:

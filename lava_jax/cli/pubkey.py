@@ -2,7 +2,7 @@
 
 import argparse
 
-from lava_jax.cli import options
+from lava_jax.cli import keys
 from lava_jax.cli.console import say
 from lava_jax.text import printable
 
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from lava_jax.records.signing import PublicKey
 
-    public = PublicKey.of(options.load_key(args))
+    public = PublicKey.of(keys.load_key(args.key))
     public.save(args.path)
     say(
         f"Wrote {printable(args.path)}, which is safe to publish. Reports will name the signer {public.name}."

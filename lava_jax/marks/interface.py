@@ -59,6 +59,7 @@ class Reading:
         overlays: If there are any. `score`, `log_ratio` and `maps` count them too.
         placement: If the picture was reframed, the affine map from a place (y, x, 1) in it to that (y, x) in
             the picture as marked. Both run from −1/2 to 1/2 on each axis.
+        replaced: Whether the track is plainly not that of the file's record.
     """
 
     times: Float[np.ndarray, "steps"]
@@ -77,6 +78,11 @@ class Reading:
     checked: Bool[np.ndarray, "rows columns"] | None = None
     overlays: Overlays | None = None
     placement: Float[np.ndarray, "2 3"] | None = None
+    replaced: bool = False
+
+    @property
+    def is_mirrored(self) -> bool:
+        return self.placement is not None and bool(np.linalg.det(self.placement[:, :2]) < 0)
 
     @property
     def is_suspect(self) -> bool:

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import math
+import os
 import re
 import secrets
 from pathlib import Path
@@ -36,9 +37,7 @@ class Key:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save` or `lava keygen` wrote. A damaged file is refused by its checksum."""
-        with failing_as("read the key", path), Path(path).open("rb") as file:
-            text = decode(file.read(1024))
-        line = _LINE.fullmatch("".join(text.lower().split()))  # an editor may have wrapped it
+        line = _LINE.fullmatch(read_key_file(path, "the key"))
         if not line:
             raise LavaError(f"{path} is not a lava key; make one with `lava keygen`")
         if int(line[1]) != FORMAT:
@@ -65,6 +64,14 @@ class Key:
 
     def __repr__(self) -> str:
         return "Key(<secret>)"
+
+
+def read_key_file(path: PathLike, what: str) -> str:
+    """Its text in one line, since an editor or a mail program may have wrapped it."""
+    if re.search(r"lava-key-\d+:|[0-9a-f]{64}", str(path), re.IGNORECASE) and not os.path.exists(path):
+        raise LavaError(f"{what} is given by the path of its file, not the key itself")
+    with failing_as(f"read {what}", path), Path(path).open("rb") as file:
+        return "".join(decode(file.read(1024)).lower().split())
 
 
 def derive(key: Key, label: str, count: int) -> bytes:

@@ -15,9 +15,11 @@ from av.stream import Discard
 
 from lava_jax.media import pixels
 from lava_jax.media.source import MAX_PIXELS, check_length, check_size, open_container
-from lava_jax.media.tracks import Block, Span, to_block
+from lava_jax.media.tracks import LONGEST_FILLED, Block, Span, to_block
 
 CLOCK_RESET = 10.0  # seconds: in a broadcast stream, a longer jump is a new clock, not a pause
+_PARSER_DELAY = 2  # packets by which the flag for a broken counter comes early
+_JOIN = 0.08  # seconds; pieces whose picture outlasts their sound leave a gap of up to a frame or two
 _SOUND_JITTER = 0.03  # seconds by which timestamps may disagree with the count of samples
 
 
@@ -27,6 +29,7 @@ class Log:
 
     damage: list[Span] = field(default_factory=list)
     switches: list[float] = field(default_factory=list)
+    leaps: list[Span] = field(default_factory=list)
 
 
 def packets(container: InputContainer, *streams: av.stream.Stream) -> Iterator[av.Packet | None]:
@@ -79,7 +82,7 @@ def _decoded(container: InputContainer, index: int, threads: int) -> Iterator[av
     # A recording that joins a stream midway starts with packets that no one can decode.
     joining = clock_may_reset(container)
     sent: deque[int] = deque(maxlen=8)
-    shown = None
+    shown, doubted = None, 0
     for packet in chain(packets(container, stream), [av.Packet()]):
         if packet is None:
             yield None
@@ -96,7 +99,13 @@ def _decoded(container: InputContainer, index: int, threads: int) -> Iterator[av
         joining = joining and not any(frames)
         if not joining:
             yield from frames
-            if packet.is_corrupt:
+            # A broadcast's counters also break where two whole pieces were joined. A key frame then follows.
+            if doubted == 1 and packet.size and not packet.is_keyframe:
+                yield None
+            doubted = 0 if packet.is_keyframe else max(doubted - 1, 0)
+            if packet.is_corrupt and clock_may_reset(container):
+                doubted = doubted or _PARSER_DELAY
+            elif packet.is_corrupt:
                 yield None
     # PyAV keeps quiet about an error among the last frames, and drops those after it.
     if isinstance(stream, av.VideoStream) and sent and shown is not None and not counts_frames(container):
@@ -156,12 +165,13 @@ def audio(path: Path, index: int) -> Generator[av.AudioFrame, None, None]:
 def samples(path: Path, index: int, like: av.AudioFrame, log: Log) -> Iterator[Block]:
     """The sound in the rate and layout of `like`, its first frame, with silence in any gap.
 
-    Samples whose timestamps overlap are all kept: a player would play them.
+    Samples whose timestamps overlap are all kept: a player would play them. The silence may outlast the
+    real sound by `LONGEST_FILLED` seconds in all. A gap beyond that is closed, and logged as a leap.
     """
     rate, channels, start = like.sample_rate, like.layout.nb_channels, like.time or 0.0
     with open_container(path) as container:
         longest_pause = CLOCK_RESET if clock_may_reset(container) else np.inf
-        count, shift, lost, jitter = 0, 0.0, False, _SOUND_JITTER
+        count, filled, shift, lost, jitter = 0, 0, 0.0, False, _SOUND_JITTER
         end = _declared_end(container, index)
         for time, block in _converted(_decoded(container, index, 1), like, log):
             if block is None:
@@ -173,12 +183,16 @@ def samples(path: Path, index: int, like: av.AudioFrame, log: Log) -> Iterator[B
             if not -jitter < gap < longest_pause:
                 shift, gap = shift - gap, 0.0
             check_length(path, count / rate + gap)
+            if gap > LONGEST_FILLED + (count - 2 * filled) / rate + jitter:
+                log.leaps.append((now, now + gap))
+                shift, gap = shift - gap, 0.0
             if lost or gap > jitter:
                 missing = max(0, round(gap * rate))
-                log.damage.append((now, now + (missing + block.shape[1]) / rate))
+                if lost or gap > _JOIN:
+                    log.damage.append((now, now + (missing + block.shape[1]) / rate))
                 for done in range(0, missing, rate):
                     yield np.zeros((channels, min(rate, missing - done)), np.float32)
-                count += missing
+                count, filled = count + missing, filled + missing
             if time is not None and 0 < (left := round((end - time) * rate)) < block.shape[1]:
                 block = block[:, :left]  # the encoder padded its last frame
             count, lost = count + block.shape[1], False

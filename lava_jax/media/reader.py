@@ -160,6 +160,8 @@ def _publish(log: decode.Log, track: PictureTrack | SoundTrack, origin: float) -
     """Only a pass that reached the end speaks for the track."""
     track.damage[:] = [(start - origin, end - origin) for start, end in log.damage]
     track.switches[:] = [time - origin for time in log.switches]
+    if isinstance(track, SoundTrack):
+        track.leaps[:] = [(start - origin, end - origin) for start, end in log.leaps]
 
 
 def _gathered(blocks: Iterable[Block], at_least: int) -> Iterator[Block]:

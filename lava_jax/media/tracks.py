@@ -80,6 +80,7 @@ class SoundTrack:
         start: The time of the first sample.
         damage: The stretches that the latest pass could not decode, and filled with silence.
         switches: When the file changed its rate or layout. Those samples are converted back.
+        leaps: Gaps in its timestamps that were too long to fill. What follows one comes at once.
     """
 
     blocks: Callable[[], Iterable[Block]]
@@ -88,6 +89,7 @@ class SoundTrack:
     start: float = 0.0
     damage: list[Span] = field(default_factory=list)
     switches: list[float] = field(default_factory=list)
+    leaps: list[Span] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self.blocks())

@@ -67,10 +67,9 @@ def demo(source: PathLike | None, out: PathLike, announce: Callable[[str], None]
     write_clip(forgery.clip, forged, video_options={"crf": 23, "preset": "fast"}, audio_bit_rate=64_000)
 
     announce(f"3/4 checking {forged}: by its marks with the key, and by its record with {public} alone")
-    by_marks = detect(forged, key=key)
-    # Earlier demos' records show the same clip, so this one is picked by its name.
-    record = max(records.glob(f"{stamp.file_id:08x}-*"))
-    report = detect(forged, records=record, signer=PublicKey.load(public))
+    by_marks = detect(forged, key=key, records="")
+    # Earlier demos' records show the same clip, so this one is named.
+    report = detect(forged, records=stamp.record, signer=PublicKey.load(public))
     report.save(json_file)
 
     announce(f"4/4 writing {page}")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,81 +21,141 @@ from lava_jax.media.source import open_container
 from lava_jax.media.survey import survey
 from lava_jax.pipeline import c2pa
 from lava_jax.pipeline.compare import Layers, with_record
+from lava_jax.pipeline.gaps import blanks, silences
 from lava_jax.pipeline.merge import end_to_end, merged, with_overlays
 from lava_jax.pipeline.stray import with_stray_sound
 from lava_jax.pipeline.tracks import Readings, faults, read_parts, read_tracks, with_progress
 from lava_jax.records.archive import Archive
+from lava_jax.records.location import paths_to_search
 from lava_jax.records.picture import watched
 from lava_jax.records.signing import PublicKey
 from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
+from lava_jax.report.residual import with_residual_risk
 from lava_jax.scores.timeline import Timeline, first_stamp, timeline
 
+Item = TypeVar("Item")
 _SHORT = 180  # seconds; no signal can stop a thread, so none is given a longer track
 
 
 def detect(
     path: PathLike,
     *,
-    key: Key | None = None,
-    records: PathLike | Archive | None = None,
-    signer: PublicKey | None = None,
+    key: Key | Sequence[Key] | None = None,
+    records: PathLike | Sequence[PathLike] | None = None,
+    signer: PublicKey | Sequence[PublicKey] | None = None,
     visual: str | PictureMark = "builtin",
     audio: str | SoundMark = "builtin",
     fusion: PathLike | Fusion = "default",
     trust: PathLike | None = None,
 ) -> Report:
-    """Check every picture and sound track of a file. With several, the worst finding wins.
+    """Check every picture and sound track of a file by its marks and its record. The worst finding wins.
 
     Args:
         path: A local video or sound file.
-        key: The key that it was marked with.
-        records: A signed record, or a folder of them, to compare the file with.
-        signer: The publisher's public key. With `records`, it stands in for `key`, and no mark is read.
+        key: The key that it was marked with. Of several, the first whose mark is found is used.
+        records: Signed records, or folders of them, among which to find the file's. The default is where
+            `embed` writes them. "" asks for the marks alone, and so does the paper's fusion.
+        signer: The public keys of publishers whose records count too. They need no `key`.
         visual: The picture mark, as "NAME[:WEIGHTS]" or an object. "builtin:FOLDER" is a trained one.
         audio: The sound mark, likewise.
         fusion: "default", "paper", the folder of a trained fusion, or a `Fusion`.
         trust: Certificates whose C2PA signatures count as trusted.
     """
-    archive = open_archive(records, key, signer)
-    media = open_media(path)
-    contents = survey(media.path)
-    fuse, name = (fusion, "custom") if callable(fusion) else (load_fusion(fusion), os.fspath(fusion))
-    marks = (picture_mark(visual, key), sound_mark(audio, key)) if key else None
-    # The paper's method is kept exact: it knows no time codes, and corrects a stretch by length.
-    paper = isinstance(fuse, PaperFusion)
-    if paper and archive:
-        raise LavaError("the paper's fusion weighs marks alone; use it without records")
-    tracks = [
-        with_progress(track, contents.times[index], f"reading {media.name(index)}")
-        for index, track in media.tracks.items()
-    ]
-    pictures = [watched(track) if archive else track for track in tracks if isinstance(track, PictureTrack)]
-    sounds = [track for track in tracks if isinstance(track, SoundTrack)]
-    is_short = all(np.ptp(times) < _SHORT for times in contents.times.values() if len(times))
-    whole = read_tracks(pictures, sounds, *marks, correct_stretch=paper, together=is_short) if marks else None
-    parts: Sequence[tuple[float, Readings | None, list[PictureTrack], list[SoundTrack]]]
-    parts = read_parts(whole, pictures, sounds, *marks) if whole and marks and not paper else []
-    layered = {
-        start: (with_record(archive, shown, heard, readings, together=is_short), heard)
-        for start, readings, shown, heard in parts or [(0.0, whole, pictures, sounds)]
-    }
-    unread = faults(media, contents)
-    for kind, mark, read in zip(("picture", "sound"), marks or (), (pictures, sounds), strict=False):
-        if read and getattr(mark, "passive", False):
-            unread.append(f"The {kind} was judged by a passive detector, which reads no mark.")
+    settings = {"visual": visual, "audio": audio, "fusion": fusion, "trust": trust}
+    return Checker(key=key, records=records, signer=signer, **settings)(path)  # type: ignore[arg-type]
 
-    def judge(layers: Layers, sounds: Sequence[SoundTrack]) -> Report:
+
+class Checker:
+    """The settings of `detect`, loaded once for many files."""
+
+    def __init__(
+        self,
+        *,
+        key: Key | Sequence[Key] | None = None,
+        records: PathLike | Sequence[PathLike] | None = None,
+        signer: PublicKey | Sequence[PublicKey] | None = None,
+        visual: str | PictureMark = "builtin",
+        audio: str | SoundMark = "builtin",
+        fusion: PathLike | Fusion = "default",
+        trust: PathLike | None = None,
+    ) -> None:
+        keys, signers = _listed(key), _listed(signer)
+        if not (keys or signers):
+            raise LavaError("a check needs the key, or else records and their signer's public key")
+        if not all(isinstance(each, PublicKey) for each in signers):
+            raise LavaError("a signer is a PublicKey; read its file with PublicKey.load")
+        self.fusion = fusion if callable(fusion) else load_fusion(fusion)
+        self.fusion_name = "custom" if callable(fusion) else os.fspath(fusion)
+        # The paper's method is kept exact: it knows no time codes, and corrects a stretch by length.
+        self.is_paper = isinstance(self.fusion, PaperFusion)
+        paths = paths_to_search("" if self.is_paper and records is None else records)
+        if self.is_paper and (paths is not None or signers):
+            raise LavaError("the paper's fusion weighs marks alone; use it with the key, and without records")
+        if paths is None and signers:
+            raise LavaError("a public key reads no mark, so it needs records")
+        self.archive = None if paths is None else Archive(paths, [*map(PublicKey.of, keys), *signers])
+        self.marks = [(picture_mark(visual, each), sound_mark(audio, each)) for each in keys]
+        self.trust = trust
+        if trust is not None:
+            c2pa.read_anchors(trust)
+
+    def __call__(self, path: PathLike) -> Report:
+        media = open_media(path)
+        contents = survey(media.path)
+        tracks = [
+            with_progress(track, contents.times[index], f"reading {media.name(index)}")
+            for index, track in media.tracks.items()
+        ]
+        pictures = [track for track in tracks if isinstance(track, PictureTrack)]
+        pictures = [*map(watched, pictures)] if self.archive else pictures
+        sounds = [track for track in tracks if isinstance(track, SoundTrack)]
+        is_short = all(np.ptp(times) < _SHORT for times in contents.times.values() if len(times))
+        layered = {
+            start: (with_record(self.archive, shown, heard, readings, together=is_short), heard)
+            for start, readings, shown, heard in self._parts(pictures, sounds, is_short)
+        }
+        unread = [*faults(media, contents), *self._passive(media)]
+        report = end_to_end(
+            {start: self._judge(os.fspath(path), media, *each, unread) for start, each in layered.items()}
+        )
+        if report.record and (others := _other_streams(media)):
+            report = replace(report, notes=(*report.notes, f"A record does not cover this file's {others}."))
+        return c2pa.with_manifest(report, path, self.trust)
+
+    def _parts(
+        self, pictures: list[PictureTrack], sounds: list[SoundTrack], together: bool
+    ) -> Sequence[tuple[float, Readings | None, list[PictureTrack], list[SoundTrack]]]:
+        """The whole file, or each marked file in it: when it starts, its marks' readings and its tracks."""
+        whole, parts = None, []
+        for marks in self.marks:
+            whole = read_tracks(pictures, sounds, *marks, correct_stretch=self.is_paper, together=together)
+            if any(reading.found is not False for reading in whole.all):
+                parts = [] if self.is_paper else read_parts(whole, pictures, sounds, *marks)
+                break
+        return parts or [(0.0, whole, pictures, sounds)]
+
+    def _passive(self, media: Media) -> Iterator[str]:
+        kinds = ("picture", media.pictures), ("sound", media.sounds)
+        for (kind, tracks), mark in zip(kinds, self.marks[0] if self.marks else (), strict=False):
+            if tracks and getattr(mark, "passive", False):
+                yield f"The {kind} was judged by a passive detector, which reads no mark."
+
+    def _judge(
+        self, file: str, media: Media, layers: Layers, sounds: Sequence[SoundTrack], unread: list[str]
+    ) -> Report:
         readings, reports = layers.readings, {}
         stamp = layers.collation.stamp if layers.collation else first_stamp(readings.all)
 
         def beside(picture: Reading | None, heard: int | None) -> Report:
             sound, track = (None, None) if heard is None else (readings.sounds[heard], sounds[heard])
-            evidence, facts, _ = weighed(picture, sound, track, fuse, stamp=stamp, time_codes=not paper)
-            if paper:
+            line = weighed(picture, sound, track, self.fusion, stamp=stamp, time_codes=not self.is_paper)
+            gaps = [*blanks(line, picture), *silences(line, None if layers.collation else sound)]
+            facts = replace(line.facts, unconfirmed=(*unread, *line.facts.unconfirmed, *gaps, *layers.doubts))
+            if self.is_paper:
                 facts = replace(facts, stretch=readings.stretches[heard or 0] if picture and sound else None)
-            facts = replace(facts, unconfirmed=(*unread, *layers.doubts, *facts.unconfirmed))
-            return build_report(os.fspath(path), fuse(evidence), facts, evidence, fusion=name)
+            finding = self.fusion(line.evidence)
+            return build_report(file, finding, facts, line.evidence, fusion=self.fusion_name)
 
         for seen, heard in _pairs(media):
             picture = None if seen is None else readings.pictures[seen]
@@ -106,27 +167,14 @@ def detect(
                 )
             else:
                 reports[seen, heard] = beside(picture, heard)
-        return layers.stated(merged(reports))
-
-    report = end_to_end({start: judge(*each) for start, each in layered.items()})
-    report = replace(report, signer=archive.signer.name if archive else None)
-    if report.record and (others := _other_streams(media)):
-        report = replace(report, notes=(*report.notes, f"A record does not cover this file's {others}."))
-    return c2pa.with_manifest(report, path, trust)
+        report = layers.stated(merged(reports))
+        return report if self.is_paper else with_residual_risk(report)
 
 
-def open_archive(
-    records: PathLike | Archive | None, key: Key | None, signer: PublicKey | None
-) -> Archive | None:
-    """The records to check with, if any. Opened once, they serve many files."""
-    if isinstance(records, Archive):
-        return records
-    if key and signer and signer != PublicKey.of(key):
-        raise LavaError("the signer is not this key's public key; give one of the two")
-    signer = PublicKey.of(key) if key else signer
-    if not signer or (records is None and not key):
-        raise LavaError("a check needs the key, or else records and their signer's public key")
-    return None if records is None else Archive(records, signer)
+def _listed(items: Item | Sequence[Item] | None) -> list[Item]:
+    if items is None:
+        return []
+    return list(items) if isinstance(items, Sequence) and not isinstance(items, str | bytes) else [items]  # type: ignore[list-item]
 
 
 def _other_streams(media: Media) -> str:

@@ -28,26 +28,29 @@ from lava_jax.media.rewrite import rewrite, suited, writable
 from lava_jax.media.survey import survey
 from lava_jax.media.tracks import LONGEST_FILLED, Span, repeats
 from lava_jax.pipeline import c2pa
-from lava_jax.pipeline.detect import detect
+from lava_jax.pipeline.detect import Checker
 from lava_jax.pipeline.readback import read_back
-from lava_jax.pipeline.record import recorded, records_folder
-from lava_jax.pipeline.tracks import faults, with_progress
+from lava_jax.pipeline.record import recorded
+from lava_jax.pipeline.tracks import faults, leaps, with_progress
+from lava_jax.records.format import Blob
+from lava_jax.records.location import folder_to_write
 from lava_jax.report.model import Report
 from lava_jax.text import clock
 
 _PROBED = 3.0  # seconds of each track in which an earlier mark is looked for
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Marked(Stamp):
-    """A new file's stamp, to which it is equal, with what `detect` made of the file if it was read back."""
+    """A new file's stamp.
+
+    Attributes:
+        report: What its marks alone say of the file, if it was read back.
+        record: Where its record was written.
+    """
 
     report: Report | None = None
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stamp) and Stamp(self.file_id, self.has_picture, self.has_sound) == other
-
-    __hash__ = Stamp.__hash__
+    record: Path | None = None
 
 
 def embed(
@@ -67,9 +70,9 @@ def embed(
     preset: str | None = None,
     size: str | None = None,
 ) -> Marked:
-    """Write a marked copy of `source`. Its container and codecs follow the suffix of `target`.
+    """Write a marked copy of `source`, and its record. The suffix of `target` picks the container and codecs.
 
-    The copy appears whole or not at all. Whatever it cannot keep is named in a `LavaWarning`.
+    Both appear whole or not at all. Whatever the copy cannot keep is named in a `LavaWarning`.
     It is read back first, and refused if the quality has cost it a mark, or if `detect` would accuse it
     under each of three file ids.
     Marks other than the built-in ones are slow to read, so a master with them is not read back.
@@ -85,15 +88,15 @@ def embed(
         signer: Also sign the copy with a C2PA manifest, which carries the source's own.
         fill_holds: Repeat each frame that is shown for more than a quarter of a second, and mark the
             repeats at their own times. Without them, a copy at a constant rate reads as frozen.
-        records: A folder for the copy's signed record, with which anyone can check it. A record shows the
-            video to whoever holds it.
+        records: The folder for the copy's signed record, which shows the video to whoever holds it. The
+            default is LAVA_RECORDS, or else a private folder of the user's data. "" writes no record.
         crf: The picture's constant rate factor, as for ffmpeg. The default is a near-transparent master.
         bitrate: In place of `crf`, its mean bit rate, as in 800_000 or "800k"; with no picture, the sound's.
         preset: The effort of x264 or x265, as in "slow".
         size: In place of `crf`, "source" gives each track about its source's bit rate.
 
     Returns:
-        The stamp that the tracks carry, with the new file id, and the `report` on the copy.
+        The stamp that the tracks carry, with the new file id, the `report` on the copy, and its `record`.
     """
     if not (math.isfinite(strength) and strength > 0):
         raise LavaError(f"the strength must be a positive number, not {strength}")
@@ -109,7 +112,7 @@ def embed(
     if not tracks:
         raise LavaError(f"{Path(target).suffix} holds only sound, and {source} has none")
     suited(container, tracks, quality, target)
-    folder = None if records is None else records_folder(records)
+    folder = folder_to_write(records)
     marks = picture_mark(visual, key), sound_mark(audio, key)
     kinds = set(map(type, tracks.values()))
     shown = {index: array("d") for index, track in tracks.items() if isinstance(track, PictureTrack)}
@@ -137,8 +140,11 @@ def embed(
         rewrite(media, marked, path, container, target, quality)
 
     stamp = Stamp.new(has_picture=PictureTrack in kinds, has_sound=SoundTrack in kinds)
-    with written_whole(target, overwrite=force) as draft, ExitStack() as stack:
+    # The stack is left last, so that the record goes if the file cannot take its name.
+    with ExitStack() as stack, written_whole(target, overwrite=force) as draft:
         write(stamp, draft, quality)
+        if leap := next(leaps(media), None):
+            raise LavaError(f"{source}: {leap} So much silence is not filled in; mend its timestamps first")
         # Before the file takes its name, so that a caller who makes warnings errors is left with none.
         for fault in faults(media, contents):
             _warn(f"{source}: {fault}")
@@ -148,15 +154,16 @@ def embed(
         lost = _losses(media, draft, list(tracks), shown, target)
         report, used = None, [marks[index not in shown] for index in tracks]
         if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
-            check = partial(detect, key=key, visual=marks[0], audio=marks[1])
+            check = Checker(key=key, records="", visual=marks[0], audio=marks[1])
             stamp, report = read_back(draft, target, stamp, quality, write, check)
-        record = stack.enter_context(recorded(draft, stamp.file_id, key, folder)).sha256 if folder else None
+        record = stack.enter_context(recorded(draft, stamp.file_id, key, folder)) if folder else None
         if signer:
             names = [mark if isinstance(mark, str) else type(mark).__name__ for mark in (visual, audio)]
-            c2pa.sign(draft, signer, file_id=stamp.file_id, marks=names, parent=media.path, record=record)
+            sha256 = Blob.of(record).sha256 if record else None
+            c2pa.sign(draft, signer, file_id=stamp.file_id, marks=names, parent=media.path, record=sha256)
         if lost := lost + c2pa.losses(media.path, draft, signed=signer is not None):
             _warn(f"{target} does not keep {'; '.join(lost)}")
-    return Marked(**asdict(stamp), report=report)
+    return Marked(**asdict(stamp), report=report, record=record)
 
 
 def _warn(message: str) -> None:

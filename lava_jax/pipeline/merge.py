@@ -39,7 +39,10 @@ def merged(reports: Mapping[Pair, Report]) -> Report:
         visual_probability=highest("visual_probability"),
         audio_probability=highest("audio_probability"),
         segments=_joined([segment for report in every for segment in report.segments]),
-        visual=_weakest([report.visual for report in every]),
+        visual=replace(
+            _weakest([report.visual for report in every]),
+            mirrored=any(report.visual.mirrored for report in every),
+        ),
         audio=_weakest([report.audio for report in every]),
         notes=tuple(dict.fromkeys(notes)),
     )
@@ -48,9 +51,12 @@ def merged(reports: Mapping[Pair, Report]) -> Report:
 def with_overlays(above: Report, beneath: Report) -> Report:
     """One report from that on the whole picture, with the overlays' maps, and that on the rest of it."""
     overlays = [replace(each, kind="visual", overlay=True) for each in above.segments if each.box]
-    segments = sorted(overlays + beneath.segments, key=lambda each: (each.start, each.end)) or above.segments
+    if not (overlays or beneath.segments):
+        return above
+    segments = sorted(overlays + beneath.segments, key=lambda each: (each.start, each.end))
     return replace(
         above if above.segments else beneath,
+        verdict="repackaged" if beneath.verdict == "authentic" else beneath.verdict,
         segments=segments,
         probability=np.fmax(above.probability, beneath.probability),
         visual_probability=np.fmax(above.visual_probability, beneath.visual_probability),
@@ -138,7 +144,11 @@ def _largest(values: Iterable[float | None]) -> float | None:
 
 
 def _worst(verdicts: set[Verdict]) -> Verdict:
-    return "tampered" if "tampered" in verdicts else verdicts.pop() if len(verdicts) == 1 else "partial"
+    if len(verdicts) == 1:
+        return verdicts.pop()
+    if "tampered" in verdicts:
+        return "tampered"
+    return "repackaged" if verdicts == {"authentic", "repackaged"} else "partial"
 
 
 def _on_frames(report: Report, values: np.ndarray, times: np.ndarray) -> Float[np.ndarray, "frames"]:
@@ -149,14 +159,18 @@ def _on_frames(report: Report, values: np.ndarray, times: np.ndarray) -> Float[n
 def _joined(segments: list[Segment]) -> list[Segment]:
     """Pairs share tracks, and so find the same spans."""
     joined: list[Segment] = []
-    for segment in sorted(segments, key=lambda segment: (segment.kind, segment.box or (), segment.start)):
+    for segment in sorted(segments, key=lambda segment: (_nature(segment), segment.start)):
         last = joined[-1] if joined else None
-        if last and (last.kind, last.box) == (segment.kind, segment.box) and segment.start <= last.end:
+        if last and _nature(last) == _nature(segment) and segment.start <= last.end:
             probability = max(last.probability, segment.probability)
             joined[-1] = replace(last, end=max(last.end, segment.end), probability=probability)
         else:
             joined.append(segment)
     return sorted(joined, key=lambda segment: segment.start)
+
+
+def _nature(segment: Segment) -> tuple[str, bool, tuple[float, ...]]:
+    return segment.kind, segment.overlay, segment.box or ()
 
 
 def _name_tracks(reports: Mapping[Pair, Report]) -> list[str]:

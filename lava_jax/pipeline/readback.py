@@ -12,9 +12,10 @@ from lava_jax.files import PathLike
 from lava_jax.marks.interface import Stamp
 from lava_jax.media.quality import MASTER, Quality
 from lava_jax.report.model import Report
+from lava_jax.report.wording import unconfirmed
 from lava_jax.text import clock, file_size
 
-_WORSE = ("authentic", "partial", "unverifiable", "tampered")
+_WORSE = ("authentic", "partial", "unverifiable", "repackaged", "tampered")
 _CRFS = (33, 28, 23, 18)
 
 
@@ -49,14 +50,15 @@ def read_back(
                     advice = outcome[1]
                     break
         raise LavaError(f"{target} was not written: at {quality}, {_fault(report)}; {advice}")
-    if report.verdict == "tampered" and patterns > 1:
+    if report.segments and patterns > 1:
         write(stamp := Stamp.new(has_picture=stamp.has_picture, has_sound=stamp.has_sound), draft, quality)
         return read_back(draft, target, stamp, quality, write, detect, patterns - 1)
-    if report.verdict == "tampered":
+    if report.segments:
         advice = "no other pattern helped, but a higher --strength may"
         raise LavaError(f"{target} was not written: even at the default quality, {_fault(report)}; {advice}")
-    message = f"{target} reads as {report.verdict}, and no quality would mend that: {_fault(report)}"
-    warnings.warn(message, LavaWarning, stacklevel=3)
+    if _lost(report):
+        message = f"{target}: {_fault(report)}, and no quality would mend that"
+        warnings.warn(message, LavaWarning, stacklevel=3)
     return stamp, report
 
 
@@ -74,10 +76,10 @@ def _harm(report: Report) -> tuple[int, int]:
 
 def _fault(report: Report) -> str:
     if report.segments:
-        return f"`lava detect` would call it tampered at {clock(report.segments[0].start)}"
+        return f"`lava detect` would find a change at {clock(report.segments[0].start)}"
     if lost := _lost(report):
         return f"the mark does not survive in the {' or the '.join(lost)}"
-    return f"part of it cannot be confirmed ({' '.join(report.notes)})"
+    return unconfirmed(report)
 
 
 def _better(quality: Quality) -> Iterator[Quality]:

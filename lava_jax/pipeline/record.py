@@ -1,77 +1,96 @@
 """Write the signed record of a marked file."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
-from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import PathLike, copy_file, local_path, make_folder, written_whole
+from lava_jax.errors import LavaError
+from lava_jax.files import PathLike, copy_file, written_whole
 from lava_jax.marks.interface import PictureMark, SoundMark, Stamp
 from lava_jax.marks.key import Key
 from lava_jax.media import open_media
+from lava_jax.pipeline.detect import detect
+from lava_jax.records.archive import Archive
 from lava_jax.records.format import SUFFIX, Blob
+from lava_jax.records.location import folder_to_write, paths_to_search
 from lava_jax.records.original import write_record
+from lava_jax.records.signing import PublicKey
+from lava_jax.report.model import Report
+from lava_jax.report.wording import unconfirmed
 
 _SLACK = 0.1  # seconds by which a mark's clock may differ from its file's
-
-
-class Drafted(NamedTuple):
-    path: Path
-    sha256: str
 
 
 def record(
     path: PathLike,
     *,
     key: Key,
-    records: PathLike,
+    records: PathLike | None = None,
     visual: str | PictureMark = "builtin",
     audio: str | SoundMark = "builtin",
+    force: bool = False,
 ) -> Path:
     """Write the signed record of a file that was marked without one, and return its path.
 
-    The file is checked first, since a signature under a forgery would make it the original. A record shows
-    the video to whoever holds it.
+    A signature under a forgery would make it the original. So the file is refused unless its marks confirm
+    all of it, and unless it matches any record that it has already. The marks miss some forgeries, so never
+    record a copy that someone else has handled. A record shows the video to whoever holds it.
 
     Args:
         path: The file as `embed` wrote it.
         key: The key that it was marked with.
-        records: The folder for the record.
+        records: The folder for the record. The default is as for `embed`.
         visual: The picture mark, as for `detect`.
         audio: The sound mark, likewise.
+        force: Record it even if its marks confirm only part of it, as when a track could not carry one.
     """
-    from lava_jax.pipeline.detect import detect  # `embed` needs no fusion
-
-    folder = records_folder(records)
-    report = detect(path, key=key, visual=visual, audio=audio)
-    if report.verdict == "unverifiable":
-        raise LavaError(f"{path} has no mark of this key; mark it with `lava embed --records`")
-    speeds = (report.visual.speed or 1, report.audio.stretch or 1)
-    shifts = (report.original[0] if report.original else 0, report.audio.offset or 0)
-    if report.segments or max(map(abs, shifts)) > _SLACK or max(abs(speed - 1) for speed in speeds) > 0.01:
-        change = "changed" if report.segments else "trimmed or retimed"
-        raise LavaError(f"{path} was {change} after marking; record the file as `lava embed` wrote it")
-    if report.verdict == "partial":
-        message = f"the marks confirm only part of {path}, but its record vouches for all of it"
-        warnings.warn(message, LavaWarning, stacklevel=2)
+    folder = required_folder(records)
+    report = detect(path, key=key, records="", visual=visual, audio=audio)
+    _check_is_unchanged(path, report)
+    if report.verdict == "partial" and not force:
+        advice = "if it is the very file that `lava embed` wrote, add --force"
+        raise LavaError(f"{path} is not recorded, since {unconfirmed(report)}; {advice}")
     file_id = int(report.file_id, 16) if report.file_id else Stamp.new().file_id
-    with recorded(path, file_id, key, folder) as drafted:
-        return drafted.path
+    usual = [each for each in paths_to_search(None) or () if each.exists()]
+    if earlier := Archive([folder, *usual], [PublicKey.of(key)]).with_id(file_id):
+        paths = [each.path for each in earlier]
+        _check_is_unchanged(path, detect(path, signer=PublicKey.of(key), records=paths))
+    with recorded(path, file_id, key, folder) as written:
+        return written
 
 
-def records_folder(records: PathLike) -> Path:
-    return make_folder(local_path(records, "records"))
+def required_folder(records: PathLike | None) -> Path:
+    if not (folder := folder_to_write(records)):
+        raise LavaError('a record needs a folder, so --records cannot be ""')
+    return folder
 
 
 @contextmanager
-def recorded(marked: PathLike, file_id: int, key: Key, folder: Path) -> Iterator[Drafted]:
-    """Make a record, which appears only if the block succeeds. Named by its hash, it replaces no other."""
+def recorded(marked: PathLike, file_id: int, key: Key, folder: Path) -> Iterator[Path]:
+    """Write a record, which stays only if the block succeeds. Named by its hash, it replaces no other."""
     with TemporaryDirectory() as scratch:
         write_record(open_media(marked), file_id, key, made := Path(scratch, "record"))
-        sha256 = Blob.of(made).sha256
-        with written_whole(path := folder / f"{file_id:08x}-{sha256[:12]}{SUFFIX}") as draft:
-            copy_file(made, draft)
-            yield Drafted(path, sha256)
+        path = folder / f"{file_id:08x}-{Blob.of(made).sha256[:12]}{SUFFIX}"
+        is_new = not path.exists()
+        try:
+            with written_whole(path) as draft:
+                copy_file(made, draft)
+            yield path
+        except BaseException:
+            if is_new:
+                path.unlink(missing_ok=True)
+            raise
+
+
+def _check_is_unchanged(path: PathLike, report: Report) -> None:
+    advice = "record the file as `lava embed` wrote it"
+    if report.verdict == "unverifiable" and not report.signer:
+        raise LavaError(f"{path} has no mark of this key; mark it with `lava embed`")
+    if report.segments or report.visual.mirrored or report.verdict == "unverifiable":
+        raise LavaError(f"{path} was changed after marking; {advice}")
+    speeds = (report.visual.speed or 1, report.audio.stretch or 1)
+    shifts = (report.original[0] if report.original else 0, report.audio.offset or 0)
+    trims = report.record.trimmed if report.record else ()
+    if max(map(abs, (*shifts, *trims))) > _SLACK or max(abs(speed - 1) for speed in speeds) > 0.01:
+        raise LavaError(f"{path} was trimmed or retimed after marking; {advice}")

@@ -1,7 +1,7 @@
 """Read the marks in every track of a file: the half of detection that comes before the fusion."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from lava_jax.progress import progress
 from lava_jax.scores import clocks
 from lava_jax.scores.timeline import edges
 from lava_jax.text import clock
+from lava_jax.threads import thread_pool
 
 Track = TypeVar("Track", bound=PictureTrack | SoundTrack)
 _BLUR = 0.1  # seconds around damage in which a mark's evidence is affected too
@@ -70,7 +71,7 @@ def read_tracks(
         return without(reading, spans.tolist()), factor
 
     together &= isinstance(sound_mark, BuiltinSound)
-    with ThreadPoolExecutor(1) as pool:
+    with thread_pool(1) as pool:
         hearing = (pool.map if together else map)(hear, sounds)
         try:
             seen.set_result([without(picture_mark.read(track), track.damage) for track in pictures])
@@ -188,7 +189,15 @@ def faults(media: Media, contents: Survey) -> list[str]:
             sentences.append(
                 f"{name.capitalize()} is missing or damaged {', '.join(listed[:_LISTED])}{more}."
             )
-    return sentences + [f"{name.capitalize()} could not be decoded at all." for name in media.undecodable]
+    return [*sentences, *leaps(media)] + [
+        f"{name.capitalize()} could not be decoded at all." for name in media.undecodable
+    ]
+
+
+def leaps(media: Media) -> Iterator[str]:
+    for index, track in media.tracks.items():
+        for start, end in track.leaps[:1] if isinstance(track, SoundTrack) else ():
+            yield f"The clock of {media.name(index)} leaps from {clock(start)} to {clock(end)}."
 
 
 def _joined(spans: Sequence[Span]) -> list[Span]:

@@ -1,7 +1,7 @@
-"""One signer's records, and finding among them those that a received file may be a copy of."""
+"""The records of trusted signers, and finding among them those that a received file may be a copy of."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import PathLike, failing_as, local_path
+from lava_jax.files import failing_as
 from lava_jax.media import PictureTrack, SoundTrack
 from lava_jax.records.fingerprint import PictureQuery, SoundQuery, excerpts
 from lava_jax.records.format import MAGIC, SUFFIX, Refusal, SignedRecord, TrackKind
@@ -31,37 +31,45 @@ class Shortlist(NamedTuple):
 
 
 class Archive:
-    """The records at a path, one or a folder of them, whose headers bear one signer's signature.
+    """The records at some paths, each a record or a folder, whose headers bear the signature of a signer.
 
-    A record that is refused raises a `LavaError` if it is the only one asked for, and else a `LavaWarning`.
+    A record that is refused raises a `LavaError` if it was named itself, and else a `LavaWarning`.
+    A folder may hold the records of other signers too, which are only counted as `strangers`.
     """
 
-    def __init__(self, path: PathLike, signer: PublicKey) -> None:
-        self.path, self.signer = local_path(path, "records"), signer
+    def __init__(self, paths: Sequence[Path], signers: Sequence[PublicKey]) -> None:
+        self.paths, self.signers = list(paths), list(dict.fromkeys(signers))
         self.records: list[SignedRecord] = []
         self.refusals: list[Refusal] = []
-        with failing_as("read the records at", path):
-            self.path.stat()
-            if not (self.path.is_dir() or self.path.is_file()):
-                raise OSError("it is neither a file nor a folder")
-            paths = sorted(filter(_is_record, self.path.rglob("*"))) if self.path.is_dir() else [self.path]
-        for each in paths:
+        self.strangers = 0
+        for path in dict.fromkeys(each for given in paths for each in _records_at(given)):
             try:
-                self.records.append(SignedRecord.open(each, signer))
+                self._add(SignedRecord.open(path))
             except LavaError as error:
-                self.refuse(error if isinstance(error, Refusal) else Refusal(each, "cannot be read"))
-        if not paths:
-            warnings.warn(f"{path} holds no record", LavaWarning, stacklevel=2)
+                self.refuse(error if isinstance(error, Refusal) else Refusal(path, "cannot be read"))
 
-    def refuse(self, refusal: Refusal, record: SignedRecord | None = None) -> None:
+    def _add(self, record: SignedRecord) -> None:
+        if record.signer in self.signers:
+            self.records.append(record)
+        elif record.path in self.paths:
+            raise Refusal(record.path, f"was signed by another key: {record.signer.name}, not {self.names}")
+        else:
+            self.strangers += 1
+
+    @property
+    def names(self) -> str:
+        return " or ".join(signer.name for signer in self.signers)
+
+    def refuse(self, refusal: Refusal) -> None:
         """Go on without a record."""
-        if not self.path.is_dir():
+        if refusal.path in self.paths:
             raise refusal
-        self.records = [each for each in self.records if each is not record] if record else self.records
+        self.records = [each for each in self.records if each.path != refusal.path]
         self.refusals.append(refusal)
-        if len(self.refusals) <= _NAMED + 1:
-            more = f"more records in {self.path} are refused, and go unnamed"
-            warnings.warn(str(refusal) if len(self.refusals) <= _NAMED else more, LavaWarning, stacklevel=2)
+        if len(self.refusals) <= _NAMED:
+            warnings.warn(str(refusal), LavaWarning, stacklevel=2)
+        elif len(self.refusals) == _NAMED + 1:
+            warnings.warn("more records are refused, and go unnamed", LavaWarning, stacklevel=2)
 
     def with_id(self, file_id: int) -> list[SignedRecord]:
         """The records of a marked file: usually one, or none."""
@@ -73,7 +81,7 @@ class Archive:
         It reads on only while many records tie, as under a shared opening, or when asked for more.
         """
         records = list(self.records)
-        if not self.path.is_dir():
+        if not any(map(Path.is_dir, self.paths)):
             yield Shortlist(records)
             return
         scores = np.zeros(len(records))
@@ -132,12 +140,22 @@ class Archive:
             return [(b"".join(record.read(each.fingerprint)), each.aspect or 1.0) for each in listings]
         except Refusal as refusal:
             if record in self.records:
-                self.refuse(refusal, record)
+                self.refuse(refusal)
             return []
 
 
 def _above_chance(correlations: np.ndarray | list[float]) -> np.ndarray:
     return np.square((np.asarray(correlations) - _CHANCE).clip(0) / (1 - _CHANCE))
+
+
+def _records_at(path: Path) -> list[Path]:
+    with failing_as("read the records at", path):
+        path.stat()
+        if path.is_dir():
+            return sorted(filter(_is_record, path.rglob("*")))
+        if not path.is_file():
+            raise OSError("it is neither a file nor a folder")
+    return [path]
 
 
 def _is_record(path: Path) -> bool:

@@ -68,7 +68,7 @@ class Refusal(LavaError):
 
     def __init__(self, path: Path, reason: str, file_id: str | None = None) -> None:
         super().__init__(f"the record {path} {reason}")
-        self.file_id = file_id
+        self.path, self.file_id = path, file_id
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ class SignedRecord:
     body: int  # where the first blob starts
 
     @classmethod
-    def open(cls, path: Path, signer: PublicKey | None) -> Self:
-        """Raises a `Refusal`. Without a `signer`, anyone's record is taken."""
+    def open(cls, path: Path) -> Self:
+        """Raises a `Refusal`. Anyone can sign a record, so the caller must check its `signer`."""
         with failing_as("read the record", path), path.open("rb") as file:
             size, line = os.fstat(file.fileno()).st_size, file.readline(32)
             if not (version := _FIRST_LINE.fullmatch(line)):
@@ -102,8 +102,6 @@ class SignedRecord:
             header = msgspec.json.decode(text, type=Header)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
             raise Refusal(path, f"has a bad header: {error}") from error
-        if signer and own != signer:
-            raise Refusal(path, f"was signed by another key: {own.name}, not {signer.name}", header.file_id)
         if excess := size - body - sum(blob.size for blob in header.blobs):
             reason = "is cut short" if excess < 0 else "was changed after it was signed"
             raise Refusal(path, reason, header.file_id)

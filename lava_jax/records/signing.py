@@ -3,16 +3,14 @@
 import hashlib
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from lava_jax.errors import LavaError
-from lava_jax.files import PathLike, failing_as, written_whole
-from lava_jax.marks.key import Key, derive
-from lava_jax.text import decode
+from lava_jax.files import PathLike, written_whole
+from lava_jax.marks.key import Key, derive, read_key_file
 
 FORMAT = 1
 _LINE = re.compile(r"lava-public-(\d{1,9}):(.*)")
@@ -32,8 +30,7 @@ class PublicKey:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save` or `lava pubkey` wrote. A damaged file is refused by its checksum."""
-        with failing_as("read the public key", path), Path(path).open("rb") as file:
-            text = "".join(decode(file.read(1024)).lower().split())  # a mail program may have wrapped it
+        text = read_key_file(path, "the public key")
         if text.startswith("lava-key-"):
             raise LavaError(f"{path} is a secret key; `lava pubkey` makes the public one from it")
         if not (line := _LINE.fullmatch(text)):

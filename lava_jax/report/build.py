@@ -1,6 +1,7 @@
 """From a fusion's finding and the facts to a verdict."""
 
-from typing import Any, get_args
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +13,12 @@ from lava_jax.report.segments import cut_segments, forged_segments, runs
 from lava_jax.scores.evidence import Evidence
 from lava_jax.scores.facts import Facts, TrackFacts
 
-VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
+VERDICTS: tuple[Verdict, ...] = (
+    "authentic",
+    "tampered",
+    "partial",
+    "unverifiable",
+)  # that evidence alone gives
 _NOTABLE_SECONDS = 0.5
 
 
@@ -55,14 +61,17 @@ def build_report(
     estimated = np.isnan(evidence.offset).all() and picture == sound == "ok"
     offset = facts.offset if facts.offset is not None or not estimated else float(finding.offset)
     lags = _varying(path if estimated else facts.path, 1 / float(evidence.fps))
-    return Report(
+    report = Report(
         file=file,
         verdict=verdict,
         times=edges[:-1],
         probability=probability,
         segments=sorted(segments, key=lambda s: (s.start, s.end)) if has_mark else [],
         visual=Visual(
-            picture, _rounded(facts.speed), _rounded(facts.visual.reach if picture == "ok" else None)
+            picture,
+            _rounded(facts.speed),
+            _rounded(facts.visual.reach if picture == "ok" else None),
+            mirrored=facts.mirrored,
         ),
         audio=Audio(
             sound,
@@ -81,6 +90,9 @@ def build_report(
         maps=facts.maps if picture == "ok" else None,
         checked=facts.checked if picture == "ok" else None,
     )
+    if verdict == "authentic" and (report.visual.mirrored or report.off_speed):
+        return replace(report, verdict="repackaged")
+    return report
 
 
 def verdict_index(has_mark: Any, has_segments: Any, has_doubts: Any) -> Any:

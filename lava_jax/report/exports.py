@@ -6,14 +6,16 @@ import numpy as np
 
 from lava_jax.files import PathLike, written_whole
 from lava_jax.report import wording
-from lava_jax.report.model import FORMAT, Report
+from lava_jax.report.model import Report
 from lava_jax.text import inert_cell
+
+_MAPS_FORMAT = 1
 
 
 def write_maps(report: Report, path: PathLike) -> None:
     assert report.maps is not None
     with written_whole(path) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, format=FORMAT, maps=report.maps, times=report.times)
+        np.savez_compressed(file, format=_MAPS_FORMAT, maps=report.maps, times=report.times)
 
 
 def write_vtt(report: Report, path: PathLike) -> None:

@@ -38,8 +38,9 @@ def spatiotemporal(
 
 
 def write_figure(report: Report, path: PathLike, *, media: PathLike | None = None) -> None:
+    metadata = {"Software": "lava-jax"} if Path(path).suffix == ".png" else None  # so a later run knows it
     with written_whole(path) as draft:
-        spatiotemporal(report, media=media).savefig(draft, dpi=200)
+        spatiotemporal(report, media=media).savefig(draft, dpi=200, metadata=metadata)
 
 
 def _chosen(report: Report) -> Int[np.ndarray, "shown"]:

@@ -12,12 +12,13 @@ from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, write_text
 from lava_jax.text import quoted, read_text
 
-FORMAT = 1
-Verdict = Literal["authentic", "tampered", "partial", "unverifiable"]
+FORMAT = 2
+Verdict = Literal["authentic", "tampered", "partial", "unverifiable", "repackaged"]
 Kind = Literal["visual", "audio", "both", "cut"]
 Status = Literal["ok", "lost", "absent"]
 ManifestState = Literal["trusted", "valid", "invalid", "unreadable", "absent"]
 Layer = Literal["mark", "record"]
+_USUAL_SPEED = 0.05  # film on television runs 4% fast
 _IMAGES = "maps", "checked", "marked_times"
 
 
@@ -45,12 +46,14 @@ class Visual:
     reach: The smallest change that would be found 19 times in 20 in this file: a share of the picture's
         area, for half a second, where things move.
     layers: What it was judged by: its mark, the comparison with a signed record, or both.
+    mirrored: Whether it is a mirror image of the picture as marked.
     """
 
     status: Status
     speed: float | None = None
     reach: float | None = None
     layers: tuple[Layer, ...] = ()
+    mirrored: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class Report:
     """What was found in one file. Times are seconds from the first frame shown.
 
     Attributes:
-        probability: That each frame is forged; 0 where there is no evidence.
+        probability: That each frame is forged.
         visual_probability: That its picture is forged; NaN where there is no evidence.
         audio_probability: The same for its sound.
         file_id: The id written at marking, in hexadecimal.
@@ -125,7 +128,7 @@ class Report:
         maps: Above 127 where the picture's mark is absent. They are not part of the JSON.
         parts: Empty, unless marked files were joined. `file_id` and `original` are then the longest's.
         checked: The part of the upright picture that could mostly be judged. It is not in the JSON.
-        signer: The name of the public key whose records were searched, and which signed `record`.
+        signer: The name of the public key that signed `record`, or of those whose records were searched.
         record: None unless a signed record of the file was found.
         marked_times: Where each frame stood in the file as marked, if known. It is not in the JSON.
     """
@@ -152,6 +155,12 @@ class Report:
     record: Provenance | None = None
     marked_times: Float[np.ndarray, "frames"] | None = field(default=None, repr=False)
 
+    @property
+    def off_speed(self) -> float | None:
+        """How many times as fast it plays, if that is more than 5% off. With no picture, its sound counts."""
+        speed = 1 / (self.audio.stretch or 1) if self.visual.status == "absent" else self.visual.speed or 1
+        return speed if round(abs(speed - 1), 3) > _USUAL_SPEED else None
+
     def to_json(self) -> str:
         """One line of strict JSON."""
         values = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _IMAGES}
@@ -163,11 +172,11 @@ class Report:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` or `--json` wrote. Fields that a later release has added are skipped."""
+        """Read what `save` or `--json` wrote, in any release. Its verdict stays as it was given."""
         text = read_text(path, limit=1 << 30)
         try:
             data = json.loads(text)
-            if data["format"] != FORMAT:
+            if data["format"] not in range(1, FORMAT + 1):
                 raise LavaError(f"{path} has format {quoted(data['format'])}; upgrade lava-jax to read it")
             return cls(**_report_fields(data))
         except KeyError as error:

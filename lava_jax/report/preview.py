@@ -74,7 +74,7 @@ def original_preview(report: Report) -> Preview:
     spans = [(0.0, duration)]
     if duration > FULL_SECONDS:
         spans = _played(report.marked_times[_inside(report.times, full_spans(report))])
-    with originals(SignedRecord.open(path, None)) as tracks:
+    with originals(SignedRecord.open(path)) as tracks:
         picture = next((track for track in tracks if isinstance(track, PictureTrack)), None)
         sound = next((track for track in tracks if isinstance(track, SoundTrack)), None)
         return _preview(picture, sound, spans, duration)

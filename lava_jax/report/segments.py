@@ -1,13 +1,12 @@
 """From probabilities per frame to segments with a kind."""
 
-import itertools
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lava_jax.report.model import Kind, Segment
 
-# The two marks blur an edit's edges differently, so a briefer change of kind is not a segment of its own.
+_KINDS: tuple[Kind, Kind] = "visual", "audio"
+# The two marks blur an edit's edges differently, so a briefer difference does not part their segments.
 MIN_KIND_SECONDS = 0.5
 MAX_PAUSE_SECONDS = 1.0  # without evidence, inside one segment
 
@@ -23,15 +22,26 @@ def forged_segments(
     visual: Float[np.ndarray, "frames"],
     audio: Float[np.ndarray, "frames"],
 ) -> list[Segment]:
-    """Runs above 0.5, split where the forged track changes. `edges` is the frame times, then the end."""
-    tracks = np.nan_to_num(np.stack([visual, audio]), nan=-1.0)
-    forged, segments = probability > 0.5, []
-    for first, last in runs(_bridged(edges, forged, (tracks < 0).all(axis=0))):
-        changes = first + _kind_changes(edges[first : last + 1], tracks[:, first:last])
-        for start, end in itertools.pairwise([first, *changes, last]):
-            kind = _kind(*(_level(track) for track in tracks[:, start:end]))
-            mean = round(float(probability[start:end][forged[start:end]].mean()), 6)
-            segments.append(Segment(float(edges[start]), float(edges[end]), kind, mean))
+    """Each track's runs above 0.5. Where both span the same run, they are one segment.
+
+    `edges` is the frame times, then the end. A track's probability is NaN where it has no evidence.
+    """
+    tracks, forged = np.stack([visual, audio]), probability > 0.5
+    unknown = np.isnan(tracks)
+
+    def segment(start: int, end: int, kind: Kind) -> Segment:
+        mean = round(float(probability[start:end][forged[start:end]].mean()), 6)
+        return Segment(float(edges[start]), float(edges[end]), kind, mean)
+
+    segments = []
+    for first, last in runs(_bridged(edges, forged, unknown.all(axis=0))):
+        own, blind = edges[first : last + 1], unknown[:, first:last]
+        blamed = _blamed(tracks[:, first:last]) & forged[first:last]
+        if all(_spans_all(own, *each) for each in zip(blamed, blind, strict=True)):
+            segments.append(segment(first, last, "both"))
+            continue
+        for kind, guilty, unseen in zip(_KINDS, blamed, blind, strict=True):
+            segments += [segment(a, b, kind) for a, b in first + runs(_bridged(own, guilty, unseen))]
     return segments
 
 
@@ -48,21 +58,17 @@ def _bridged(edges: np.ndarray, forged: np.ndarray, unknown: np.ndarray) -> Bool
     return bridged
 
 
-def _level(track: np.ndarray) -> float:
-    """The mean over the frames with evidence, which are those not below 0."""
-    return float(track[track >= 0].mean()) if track.max() >= 0 else -1.0
+def _blamed(tracks: Float[np.ndarray, "2 frames"]) -> Bool[np.ndarray, "2 frames"]:
+    """A frame that is forged, though neither track is alone, goes with the nearest frame where one is."""
+    levels = np.nan_to_num(tracks, nan=-1.0)
+    blamed = levels > 0.5
+    if not len(sure := np.flatnonzero(blamed.any(axis=0))):
+        blamed[levels.mean(axis=1).argmax()] = True
+        return blamed
+    return blamed[:, sure[np.searchsorted((sure[:-1] + sure[1:]) / 2, np.arange(levels.shape[1]))]]
 
 
-def _kind(visual: float, audio: float) -> Kind:
-    return "both" if min(visual, audio) > 0.5 else "visual" if visual > audio else "audio"
-
-
-def _kind_changes(edges: np.ndarray, tracks: np.ndarray) -> Int[np.ndarray, "changes"]:
-    """Where a lasting kind gives way to another lasting kind."""
-    lasting, start = [], 0
-    for kind, frames in itertools.groupby(map(_kind, *tracks)):
-        end = start + len(list(frames))
-        if edges[end] - edges[start] >= MIN_KIND_SECONDS and tracks[:, start].max() >= 0:
-            lasting.append((start, kind))
-        start = end
-    return np.array([at for (_, old), (at, new) in itertools.pairwise(lasting) if new != old], int)
+def _spans_all(edges: np.ndarray, blamed: np.ndarray, unknown: np.ndarray) -> bool:
+    """Whether a track is forged in most of a run, and never clear for long."""
+    clear = ~blamed & ~unknown
+    return bool(blamed.sum() > clear.sum() and (np.diff(edges[runs(clear)]) < MIN_KIND_SECONDS).all())

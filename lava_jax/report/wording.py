@@ -15,16 +15,20 @@ SHOWS: dict[Verdict, str] = {
     "checked. Compression, resizing or a trimmed start or end does not count as a change.",
     "tampered": "This file carries the mark, but in the places listed the mark is missing or out of order. "
     "That is what replacing, covering or cutting material leaves behind.",
-    "partial": "What could be checked shows no change. The rest was replaced, removed or damaged, so the "
-    "file as a whole is not confirmed.",
+    "repackaged": "This file carries the mark, and no change was found in what remains to be seen of the "
+    "original. But something was laid over it, or it is mirrored, or plays at another speed.",
+    "partial": "What could be checked shows no forgery. But a track is missing, silenced or unreadable, or "
+    "the file's record was not found, so the file as a whole is not confirmed.",
     "unverifiable": "Only that no mark was found. The file was never marked, was marked with another key, "
     "or has been processed so heavily that the mark is gone.",
 }
 DOES_NOT_SHOW: dict[Verdict, str] = {
     "authentic": "That what it shows is true, or was unedited before marking. Anyone who holds the key can "
     "mark any file, and a very small or very brief change can go unseen.",
-    "tampered": "Who made the change, why, or what was there before. A caption, a logo or heavy damage in "
-    "one place removes the mark just as a forgery does.",
+    "tampered": "Who made the change, why, or what was there before. Heavy damage in one place removes the "
+    "mark just as a forgery does.",
+    "repackaged": "That it is fair to the original. A caption can lie or hide something, and another speed "
+    "can make a speaker seem drunk or frantic.",
     "partial": "That the unchecked part is forged, or that it is genuine. Heavy compression can destroy a "
     "mark, and so can replacing a whole track.",
     "unverifiable": "That the file is forged, or that it is genuine. Most files carry no mark.",
@@ -34,12 +38,14 @@ _SHOWS_BY_RECORD: dict[Verdict, str] = {
     "Compression, resizing or a trimmed start or end does not count as a change.",
     "tampered": "This file is a copy of a video with a signed record, but in the places listed it differs "
     "from that original.",
+    "repackaged": "This file is a copy of a video with a signed record, and no change was found in what "
+    "remains to be seen of it. But something was laid over it, or it is mirrored, or plays at another speed.",
 }
 _DOES_NOT_SHOW_BY_RECORD: dict[Verdict, str] = {
     "authentic": "That what it shows is true, or was unedited before it was signed. It is only as good as "
     "your trust in the signer's key, and a very small or very brief change can go unseen.",
-    "tampered": "Who made the change, or why. A caption, a logo or heavy damage in one place is a "
-    "difference just as a forgery is.",
+    "tampered": "Who made the change, or why. Heavy damage in one place is a difference just as a "
+    "forgery is.",
 }
 _NO_RECORD = (
     "Only that none of these records matches. The video may be someone else's, may have no record here, or "
@@ -62,21 +68,41 @@ _LISTED = 12
 
 
 def headline(report: Report) -> str:
-    count = len(report.segments)
     if report.verdict == "authentic":
         return "No change was found since it was marked."
-    if report.verdict == "tampered" and all(segment.overlay for segment in report.segments):
-        return "Only overlays, such as a logo or captions, were added after marking. Read what they say."
     if report.verdict == "tampered":
+        count = sum(not segment.overlay for segment in report.segments) or len(report.segments)
         return f"It was changed after marking, in {count} place{'s' * (count != 1)}."
     if report.verdict == "unverifiable" and report.signer:
-        return "It matches no record of this signer. This is no claim of forgery."
+        return "It matches no mark or record that was looked for. This is no claim of forgery."
     if report.verdict == "unverifiable":
         return "No mark was found. This is no claim of forgery."
-    for name, status in [("picture", report.visual.status), ("sound", report.audio.status)]:
-        if status == "lost":
-            return f"The {name} could not be confirmed. No change was found in the rest."
-    return "Part of it is missing or could not be confirmed. No change was found in the rest."
+    reason = unconfirmed(report)
+    sentences = [f"{reason[0].upper()}{reason[1:]}."] if report.verdict == "partial" else []
+    if changes := _repackaging(report):
+        return " ".join([*sentences, *changes, "No other change was found."])
+    return " ".join([*sentences, "No change was found in what could be checked."])
+
+
+def unconfirmed(report: Report) -> str:
+    """Why a report is `partial`, as a clause."""
+    for name, track in ("picture", report.visual), ("sound", report.audio):
+        if track.status == "lost":
+            return f"the {name} could not be confirmed"
+    if report.signer and not report.record:
+        return "its record was not found, so only its marks were checked"
+    return "part of it is missing or could not be confirmed"
+
+
+def _repackaging(report: Report) -> list[str]:
+    sentences = []
+    if any(segment.overlay for segment in report.segments):
+        sentences.append("A logo or captions were added; read what they say.")
+    if report.visual.mirrored:
+        sentences.append("The picture is mirrored.")
+    if speed := report.off_speed:
+        sentences.append(f"It was {'slowed' if speed < 1 else 'sped up'} to {speed:.2f} times its speed.")
+    return sentences
 
 
 def shows(report: Report) -> str:
@@ -151,7 +177,8 @@ def details(report: Report) -> list[tuple[str, str]]:
         sound.append(lateness(offset))
     if stretch is not None and abs(stretch - 1) >= 0.002:
         sound.append(f"{abs(stretch - 1):.1%} {'slower' if stretch > 1 else 'faster'}")
-    rows = [("Picture", status(report.visual)), ("Sound", ", ".join(sound))]
+    picture = status(report.visual) + (", mirrored" if report.visual.mirrored else "")
+    rows = [("Picture", picture), ("Sound", ", ".join(sound))]
     for number, part in enumerate(report.parts, 1):
         marked = "{} to {} of ".format(*map(clock, part.original)) if part.original else ""
         rows.append(
@@ -175,7 +202,7 @@ def details(report: Report) -> list[tuple[str, str]]:
 def summary(report: Report) -> str:
     """A few lines for a terminal."""
     lines = [f"{report.file}: {report.verdict}. {headline(report)}"]
-    for segment in report.segments[:_LISTED]:
+    for segment in sorted(report.segments, key=lambda segment: segment.overlay)[:_LISTED]:
         change = f"{what(segment, report)} {where(segment)}".strip()
         lines.append(f"  {span(segment)}  {change} ({percent(segment.probability)})")
     if len(report.segments) > _LISTED:

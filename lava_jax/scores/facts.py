@@ -34,6 +34,7 @@ class Facts:
         stretch: The sound's length over its marked length.
         path: How late it is at each frame.
         speed: How many times as fast the picture plays as it was marked.
+        mirrored: Whether it is a mirror image of the picture as marked.
         original: The part of the file as marked that this one covers.
         cuts: Where material was removed or reordered, in either track.
         stray: Start, end and probability of audible, unmarked sound that belongs to no frame. Each is
@@ -54,6 +55,7 @@ class Facts:
     stretch: float | None = None
     path: Float[np.ndarray, "frames"] | None = None
     speed: float | None = None
+    mirrored: bool = False
     original: tuple[float, float] | None = None
     cuts: tuple[float, ...] = ()
     stray: tuple[tuple[float, float, float], ...] = ()

@@ -48,5 +48,6 @@ def joined(record: Reading, mark: Reading | None) -> Reading:
         maps=maps,
         overlays=overlays and overlays._replace(beneath=np.fmax(overlays.beneath, marked)),
         reach=record.reach or mark.reach,
+        placement=mark.placement if record.placement is None else record.placement,
         unconfirmed=tuple(dict.fromkeys((*record.unconfirmed, *mark.unconfirmed))),
     )

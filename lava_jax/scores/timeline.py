@@ -68,13 +68,15 @@ def timeline(
     visual = Channel._make(np.where(blank, np.float32("nan"), values) for values in visual)
     # With one readable track there is nothing to align it with.
     alone = any(reading is None or reading.found is False for reading in (picture, sound))
-    aligned = matched or not picture or (alone and bool(seen or heard))
+    replaced = any(reading and reading.replaced for reading in (picture, sound))
+    aligned = matched or replaced or not picture or (alone and bool(seen or heard))
     fps = 1 / np.median(np.diff(frame_edges))
     arrays = np.ones(len(times), bool), np.float32(fps), np.float32(0 if aligned else np.nan)
     evidence = Evidence._make([visual, audio, *arrays])
 
     sound_cuts = [_moved(cut, step_edges, ends, inside) for cut in sound.cuts] if sound else []
     coded = seen or heard
+    ours = np.asarray(np.fmin(visual.score, audio.score) if seen else score if heard else ()) < 0.5
     facts = Facts(
         times=times,
         end=float(frame_edges[-1]),
@@ -84,8 +86,10 @@ def timeline(
         offset=clocks.offset(seen, heard) if matched else None,
         stretch=clocks.stretch(heard) if heard else None,
         path=on_frames(step_edges[:-1] - starts, add=False) if matched else None,
-        speed=1 / clocks.stretch(seen) if seen else None,
-        original=_original(coded, frame_edges if seen else step_edges) if coded else None,
+        # A picture that stands still has no speed but its sound's.
+        speed=1 / clocks.stretch(coded) if coded and picture and picture.found is not False else None,
+        mirrored=bool(picture and picture.is_mirrored),
+        original=_original(coded, frame_edges if seen else step_edges, ours) if coded else None,
         cuts=clocks.merge_cuts(picture.cuts if picture else (), sound_cuts),
         unconfirmed=(
             *(f"The {name} was marked with this key, but in another file." for name in foreign),
@@ -189,10 +193,19 @@ def _moved(cut: float, step_edges: np.ndarray, ends: np.ndarray, inside: np.ndar
     return cut + float(ends[before[-1]] - step_edges[before[-1] + 1]) if len(before) else cut
 
 
-def _original(passages: list[clocks.Passage], step_edges: np.ndarray) -> tuple[float, float]:
-    start = min(passage.marked_at(passage.times[0]) for passage in passages)
-    end = max(passage.marked_at(step_edges[passage.steps[-1] + 1]) for passage in passages)
-    return round(max(0.0, start), 3), round(max(0.0, end), 3)
+def _original(
+    passages: list[clocks.Passage], step_edges: np.ndarray, ours: Bool[np.ndarray, "steps"]
+) -> tuple[float, float] | None:
+    """A clock runs on through other footage at either end, so only the steps that are `ours` count."""
+    spans = [
+        (passage.marked_at(step_edges[steps[0]]), passage.marked_at(step_edges[steps[-1] + 1]))
+        for passage in passages
+        if len(steps := passage.steps[ours[passage.steps]])
+    ]
+    if not spans:
+        return None
+    start, end = np.clip([np.min(spans), np.max(spans)], 0, None).round(3).tolist()
+    return start, end
 
 
 def _soundless(starts: np.ndarray, ends: np.ndarray, frame_edges: np.ndarray) -> list[str]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lava_jax import Report
+from lava_jax import Key, Report
 from lava_jax.cli import main
 from lava_jax.forgery.synth import synthetic_clip
 
@@ -76,16 +76,40 @@ def test_embed_then_detect(lava, demo, key):
     checking = lava("detect", name, "--key", "my.key")
     assert (marking.status, checking.status) == (0, 0)
     assert checking.out.startswith(r"\x1b[2J.mp4: authentic.")
-    assert f"File id: {marking.out.split()[-1].rstrip('.')}" in checking.out
+    record = re.search(r"Its record is (.*)\.\n", marking.out)[1]
+    assert f"File id: {re.search('file id ([0-9a-f]{8})', marking.out)[1]}" in checking.out
+    assert f"Record: {record}" in checking.out
     assert "\x1b" not in marking.out
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_key_is_tried(lava, demo, order):
+    Key(bytes(32)).save("other.key")
+    keys = [f"--key={path}" for path in ["other.key", demo / "demo.key"][::order]]
+    assert lava("detect", demo / "marked.mp4", *keys, "--records", "").status == 0
+    assert lava("embed", demo / "original.mp4", "a.mp4", *keys).refused("--key is given twice")
+
+
+def test_only_an_earlier_reports_files_are_replaced(lava, demo):
+    forms = ["--html", "--maps", "--figure", "--vtt", "--csv"]
+    command = "detect", demo / "forged.mp4", "--key", demo / "demo.key", "--records", "", *forms
+    assert lava(*command).status == 1
+    written = sorted(Path().iterdir())
+    assert len(written) == 6
+    for path in written:
+        ours = path.read_bytes()
+        path.write_text('{"format": 1, "title": "mine"}')
+        assert lava(*command).refused(f"{path} is not from lava")
+        assert "mine" in path.read_text()
+        path.write_bytes(ours)
+    assert lava(*command).status == 1
 
 
 def test_a_publisher_records_and_a_stranger_checks(lava, demo, monkeypatch):
     key = demo / "demo.key"
     name = lava("pubkey", key, "my.pub").out.split()[-1].rstrip(".")
     assert lava("pubkey", key, "my.pub").refused("already exists")
-    assert lava("record", demo / "marked.mp4", "--key", key).refused("LAVA_RECORDS")
-    assert lava("detect", demo / "marked.mp4", "--signer", "my.pub").refused("LAVA_RECORDS")
+    assert lava("record", demo / "marked.mp4", "--key", key, "--records", "").refused("needs a folder")
     monkeypatch.setenv("LAVA_RECORDS", "records")
     recording = lava("record", demo / "forged.mp4", demo / "marked.mp4", "--key", key)
     assert (recording.status, "forged.mp4 was changed" in recording.err) == (2, True)

@@ -24,9 +24,9 @@ def python(code, **environment):
 
 def test_help_imports_nothing_heavy():
     printed = python(
-        "import contextlib, sys; from lava_jax.cli import COMMANDS, main\n"
+        "import sys; from lava_jax.cli import COMMANDS, main\n"
         "for command in [[], *([name] for name in COMMANDS)]:\n"
-        "    with contextlib.suppress(SystemExit): main([*command, '--help'])\n"
+        "    assert main([*command, '--help']) == 0\n"
         "print({'jax', 'av', 'numpy', 'torch'} & set(sys.modules))"
     )
     assert printed.count("usage: lava") == len(COMMANDS) + 1
@@ -90,6 +90,36 @@ def test_a_key_given_in_place_of_its_path_is_not_echoed(lava, key, monkeypatch):
     result = lava("detect", "a.mp4")
     assert result.refused("not the key itself")
     assert line.split(":")[1] not in result.err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fuse my.key --fps 25",
+        "fuse wrapped.key --fps 25",
+        "evaluate my.key --out o",
+        "train wrapped.key --out o",
+        "evaluate own_scores --scores my.key --fps 25 --out o",
+        "detect a.mp4 --signer LINE",
+        "detect a.mp4 --signer SECRET",
+        "detect a.mp4 --key my.key --out LINE",
+        "embed a.mp4 b.mp4 --key my.key --c2pa-cert a --c2pa-key PEM",
+        "keygen LINE",
+        "LINE",
+    ],
+)
+@pytest.mark.parametrize("debug", ["", "1"])
+def test_a_key_in_the_wrong_place_is_never_printed(lava, key, command, debug, monkeypatch):
+    monkeypatch.setenv("LAVA_DEBUG", debug)
+    key.save("my.key")
+    line = Path("my.key").read_text()
+    Path("wrapped.key").write_text(f"{line[:40]}\n{line[40:]}")
+    secret = line.split(":")[1]
+    values = {"LINE": line, "SECRET": secret, "PEM": f"x -----BEGIN EC PRIVATE KEY-----\n{secret}"}
+    result = lava(*(values.get(word, word) for word in command.split()))
+    shown = result.out + result.err + " ".join(os.listdir())
+    assert result.status == 2
+    assert not any(secret[at : at + 12] in shown for at in range(53))
 
 
 def test_an_unexpected_exception_is_status_2(lava, monkeypatch):

@@ -63,9 +63,10 @@ class Lava:
     key: object
     visual: Corner
     audio: Tone
+    records: str = ""
 
     def embed(self, source, target, **options):
-        embed(source, target, **vars(self), **options)
+        embed(source, target, **vars(self) | options)
         return target
 
     def lossy_embed(self, source, target, **options):
@@ -76,7 +77,7 @@ class Lava:
         return " ".join(str(warning.message) for warning in caught)
 
     def detect(self, path, **options):
-        return detect(path, **vars(self), **options)
+        return detect(path, **vars(self) | options)
 
 
 @pytest.fixture

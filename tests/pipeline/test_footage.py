@@ -22,3 +22,4 @@ import lava_jax
 def test_it_reads_back_authentic(key, shared_media, tmp_path, name):
     marked = lava_jax.embed(shared_media / "formats" / name, tmp_path / name, key=key)
     assert marked.report.verdict == "authentic"
+    assert marked.record.is_file()

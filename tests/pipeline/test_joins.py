@@ -23,7 +23,7 @@ def check(key, clips, tmp_path):
         write_clip(
             replace(clips[0], frames=np.concatenate(frames), sound=np.concatenate(sound)), tmp_path / "a.mkv"
         )
-        return lava.detect(tmp_path / "a.mkv", key=key)
+        return lava.detect(tmp_path / "a.mkv", key=key, records="")
 
     return check
 

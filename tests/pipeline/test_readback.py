@@ -35,7 +35,7 @@ class Grain:
 def mark(lava, tmp_path):
     source = make(tmp_path / "a.mp4", picture(), sound())
     return lambda visual, **quality: embed(
-        source, tmp_path / "b.mp4", key=lava.key, visual=visual, audio=lava.audio, **quality
+        source, tmp_path / "b.mp4", key=lava.key, visual=visual, audio=lava.audio, **{"records": ""} | quality
     )
 
 
@@ -43,7 +43,7 @@ def test_the_file_is_read_back(mark, tmp_path):
     marked = mark(grain := Grain(), crf=12, preset="fast")
     assert (marked.report.verdict, marked.report.visual.reach) == ("authentic", 0.02)
     assert marked.report.file == str(tmp_path / "b.mp4")
-    assert marked == grain.stamp and grain.stamp in {marked}
+    assert marked.file_id == grain.stamp.file_id
 
 
 @pytest.mark.parametrize("quality", [{"crf": 51}, {"bitrate": "2k"}])
@@ -56,7 +56,7 @@ def test_a_lost_mark_is_refused_with_a_setting_that_does(mark, quality, tmp_path
 
 
 def test_a_file_that_would_be_accused_is_never_handed_over(mark, tmp_path):
-    with pytest.raises(LavaError, match=r"even at the default quality.* tampered at 0:00.40"):
+    with pytest.raises(LavaError, match=r"even at the default quality.* a change at 0:00.40"):
         mark(Grain(skipped=range(10, 20)), crf=12)
     assert os.listdir(tmp_path) == ["a.mp4"]
 
@@ -72,10 +72,10 @@ def test_an_unlucky_pattern_is_drawn_again(mark, tmp_path):
 
     marked = mark(grain := Unlucky(), crf=12, records=tmp_path / "records")
     assert marked.report.verdict == "authentic"
-    assert marked == grain.stamp != grain.first
+    assert marked.file_id == grain.stamp.file_id != grain.first.file_id
     assert [path.name[:8] for path in (tmp_path / "records").iterdir()] == [f"{marked.file_id:08x}"]
 
 
 def test_a_track_that_no_quality_would_mend_is_only_a_warning(mark):
-    with pytest.warns(LavaWarning, match="no quality would mend that.* in the picture"):
+    with pytest.warns(LavaWarning, match="in the picture, and no quality would mend that"):
         assert mark(Grain(levels=0), crf=12).report.verdict == "partial"

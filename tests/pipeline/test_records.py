@@ -1,6 +1,7 @@
 """Checks with records, end to end. The marks are the plain ones, and the comparison is the real one."""
 
 import shutil
+import stat
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from lava_jax.forgery.synth import babble, synthetic_clip
 from lava_jax.media import Clip, read_clip, write_clip
 from lava_jax.report import wording
 from tests.pipeline.conftest import Corner, Tone
-from tests.pipeline.made import copied, make, subtitles
+from tests.pipeline.made import copied, make, picture, subtitles
 
 RATE = 16_000
 
@@ -69,7 +70,7 @@ def test_a_fake_cannot_hide_under_the_marks(desk):
     frames[10:24, 30:60, 65:95] = frames[10:24, 30:60, 65:95][:, ::-1]
     sound[2 * RATE : 5 * RATE // 2] += speech(7)[RATE : 3 * RATE // 2]
     forged = replace(desk.clip, frames=frames, sound=sound)
-    assert desk.check(forged, secret=True, records=None).verdict == "authentic"
+    assert desk.check(forged, secret=True, records="").verdict == "authentic"
     report = desk.check(forged, secret=True)
     assert report.visual.layers == report.audio.layers == ("mark", "record")
     sure = [segment for segment in report.segments if segment.probability > 0.9]
@@ -95,17 +96,37 @@ def test_a_record_that_could_miss_a_face_confirms_nothing(desk):
 
 def test_a_record_stands_in_for_lost_marks(desk, key):
     worn = replace(desk.clip, frames=np.uint8(0.9 * desk.clip.frames + 9), sound=desk.clip.sound / 5)
-    assert desk.check(worn, secret=True, records=None).verdict == "unverifiable"
+    assert desk.check(worn, secret=True, records="").verdict == "unverifiable"
     report = desk.check(worn, secret=True)
     assert (report.verdict, report.visual.layers) == ("authentic", ("record",))
 
 
-def test_a_stranger_is_unverifiable_and_a_new_sound_partial(desk):
+def test_a_stranger_is_unverifiable(desk):
     report = desk.check(synthetic_clip(5, seconds=3, height=90, width=160, fps=20))
     assert (report.verdict, report.record, len(report.times)) == ("unverifiable", None, 60)
-    assert "matches no record" in wording.headline(report)
-    report = desk.check(replace(desk.clip, frames=desk.clip.frames[20:], sound=speech(9, 2)))
-    assert (report.verdict, report.audio.status, report.record.missing) == ("partial", "lost", ())
+    assert "no mark or record" in wording.headline(report)
+
+
+@pytest.mark.parametrize("secret", [False, True])
+def test_a_new_soundtrack_is_tampered_and_silence_partial(desk, secret):
+    report = desk.check(replace(desk.clip, frames=desk.clip.frames[20:], sound=speech(9, 2) / 10), secret=secret)
+    assert (report.verdict, report.audio.layers, report.record.missing) == ("tampered", ("record",), ())
+    assert [(each.start, each.end, each.kind) for each in report.segments] == [(0, 2, "audio")]
+    report = desk.check(replace(desk.clip, sound=0 * desk.clip.sound), secret=secret)
+    assert (report.verdict, report.audio.status) == ("partial", "lost")
+
+
+def test_a_record_tells_a_mirror_image_and_another_speed(desk):
+    report = desk.check(replace(desk.clip, frames=desk.clip.frames[:, :, ::-1].copy(), fps=15))
+    assert (report.verdict, report.visual.mirrored) == ("repackaged", True)
+    assert report.off_speed == pytest.approx(0.75, abs=0.03)
+
+
+def test_no_frame_is_surer_than_its_check_allows(desk):
+    ways = {"secret": True, "records": ""}, {"secret": True}
+    by_marks, by_record = (desk.check(desk.folder / "marked.mkv", **way).probability for way in ways)
+    assert by_marks == pytest.approx(0.0015, abs=1e-4)
+    assert 1e-4 < by_record.min() < by_marks.min() / 4
 
 
 def test_sound_that_stops_before_its_picture_is_missed(desk):
@@ -137,22 +158,70 @@ def test_a_changed_record_never_earns_authentic(desk, tmp_path, secret, verdict)
         desk.check(desk.folder / "marked.mkv", secret=secret, records=tmp_path / "mine.lava")
 
 
-def test_the_marks_judge_a_file_that_has_no_record(desk, tmp_path):
+def test_marks_without_their_record_confirm_nothing(desk, tmp_path):
     shutil.copy(next(path for path in desk.own.parent.iterdir() if path != desk.own), tmp_path)
-    report = desk.check(desk.folder / "marked.mkv", secret=True, records=tmp_path)
-    assert (report.verdict, report.record, report.visual.layers) == ("authentic", None, ("mark",))
-    assert "only its marks" in report.notes[-1]
+    for records in tmp_path, None:
+        report = desk.check(desk.folder / "marked.mkv", secret=True, records=records)
+        assert (report.verdict, report.record, report.visual.layers) == ("partial", None, ("mark",))
+        assert "record was not found" in wording.headline(report)
+        assert "`lava record MARKED" in report.notes[0]
+
+
+def test_a_record_is_kept_privately_and_found_by_default(desk, key, tmp_path, data_home, monkeypatch):
+    marks = {"visual": Corner(), "audio": Tone()}
+    marked = embed(desk.folder / "a.mkv", tmp_path / "b.mkv", key=key, **marks)
+    assert marked.record.is_relative_to(data_home)
+    assert stat.S_IMODE(marked.record.parent.stat().st_mode) == 0o700
+    report = detect(tmp_path / "b.mkv", key=key, **marks)
+    assert (report.verdict, report.record.file) == ("authentic", str(marked.record))
+    assert detect(tmp_path / "b.mkv", key=key, fusion="paper", **marks).record is None
+    monkeypatch.setenv("LAVA_RECORDS", str(tmp_path))
+    assert detect(tmp_path / "b.mkv", key=key, **marks).verdict == "partial"
+
+
+def test_a_file_that_cannot_take_its_name_leaves_no_record(key, tmp_path):
+    class Overtaken(Corner):
+        def embed(self, track, stamp, strength=1.0):
+            (tmp_path / "b.mp4").write_text("mine")
+            return super().embed(track, stamp, strength)
+
+    source, records = make(tmp_path / "a.mp4", picture()), tmp_path / "records"
+    with pytest.raises(LavaError, match="already exists"):
+        embed(source, tmp_path / "b.mp4", key=key, visual=Overtaken(), records=records)
+    assert not list(records.iterdir())
+
+
+@pytest.mark.filterwarnings("error::lava_jax.errors.LavaWarning")
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_signer_counts_and_others_records_are_passed_over(desk, key, order):
+    other, own = PublicKey.of(Key(bytes(32))), PublicKey.of(key)
+    report = detect(desk.folder / "two.mka", signer=[other, own][::order], records=desk.own.parent)
+    assert (report.verdict, report.signer) == ("authentic", own.name)
+    report = detect(desk.folder / "two.mka", signer=other, records=desk.own.parent)
+    assert (report.verdict, "2 of other signers" in report.notes[0]) == ("unverifiable", True)
 
 
 def test_only_the_file_as_marked_is_recorded_later(desk, key, tmp_path):
     written = record(desk.folder / "marked.mkv", key=key, records=tmp_path / "new", **desk.marks)
     assert desk.check(desk.folder / "marked.mkv", records=written).file_id == desk.own.name[:8]
-    frames = desk.clip.frames.copy()
-    frames[20:40] = 128
-    write_clip(replace(desk.clip, frames=frames), tmp_path / "forged.mkv")
-    for path, cause in (tmp_path / "forged.mkv", "changed after marking"), (desk.folder / "a.mkv", "no mark"):
+    source, covered, dubbed = (
+        read_clip(desk.folder / "a.mkv"),
+        desk.clip.frames.copy(),
+        desk.clip.sound.copy(),
+    )
+    covered[20:40] = 128
+    dubbed[2 * RATE : 5 * RATE // 2] += speech(7)[RATE : 3 * RATE // 2]
+    for clip, cause in [
+        (replace(desk.clip, frames=covered), "changed after marking"),
+        (replace(desk.clip, sound=dubbed), "changed after marking"),  # only the earlier record shows it
+        (replace(desk.clip, sound=speech(9) / 10), "the sound could not be confirmed"),
+        (replace(desk.clip, frames=source.frames), "the picture could not be confirmed"),
+        (replace(desk.clip, sound=source.sound[:0]), "missing"),
+        (replace(source, sound=source.sound / 10), "no mark"),
+    ]:
+        write_clip(clip, tmp_path / "forged.mkv")
         with pytest.raises(LavaError, match=cause):
-            record(path, key=key, records=tmp_path / "new", **desk.marks)
+            record(tmp_path / "forged.mkv", key=key, records=tmp_path / "new", **desk.marks)
     assert list(written.parent.iterdir()) == [written]
 
 
@@ -160,9 +229,10 @@ def test_what_a_check_needs(desk, key):
     public, records = PublicKey.of(key), desk.own
     for given, cause in [
         ({}, "needs the key"),
-        ({"signer": public}, "needs the key"),
+        ({"signer": public, "records": ""}, "needs records"),
         ({"records": records}, "needs the key"),
-        ({"records": records, "key": Key(bytes(32)), "signer": public}, "not this key's"),
+        ({"records": records, "key": Key(bytes(32))}, "signed by another key"),
+        ({"records": [records, ""], "key": key}, "no other --records"),
         ({"records": records, "key": key, "fusion": "paper"}, "marks alone"),
     ]:
         with pytest.raises(LavaError, match=cause):

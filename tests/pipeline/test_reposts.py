@@ -32,7 +32,7 @@ def check(key, source, tmp_path):
     def check(frames):
         clip = replace(source, frames=np.ascontiguousarray(frames))
         write_clip(clip, tmp_path / "a.nut", video_options={"pix_fmt": "yuv444p"})
-        return lava.detect(tmp_path / "a.nut", key=key)
+        return lava.detect(tmp_path / "a.nut", key=key, records="")
 
     return check
 
@@ -89,8 +89,13 @@ def lettered(frames, top):
 def test_captions_alone_are_called_overlays(check, marked):
     report = check(lettered(marked, 124))
     assert [(each.start, each.end, each.overlay) for each in report.segments] == [(0, 3, True)]
-    assert report.verdict == "tampered"
-    assert "Only overlays" in wording.summary(report)
+    assert report.verdict == "repackaged"
+    assert "captions were added" in wording.headline(report)
+
+
+def test_a_mirror_image_is_repackaged(check, marked):
+    report = check(marked[:, :, ::-1])
+    assert (report.verdict, report.visual.mirrored, report.segments) == ("repackaged", True, [])
 
 
 @pytest.mark.parametrize("top", [124, 84], ids=["margin", "middle"])
@@ -100,7 +105,7 @@ def test_lettering_does_not_hide_a_swapped_face(check, marked, source, top, tmp_
     assert (letters.start, letters.end, letters.overlay, face.overlay) == (0, 3, True, False)
     assert (face.start, face.end) == pytest.approx((1.2, 1.84), abs=0.05)
     assert face.box == pytest.approx((70 / 192, 8 / 144, 120 / 192, 56 / 144), abs=0.1)
-    assert "Only overlays" not in wording.summary(report)
+    assert report.verdict == "tampered"
     report.save(tmp_path / "report.json")
     assert lava.Report.load(tmp_path / "report.json").segments == report.segments
 

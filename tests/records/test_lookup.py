@@ -39,7 +39,7 @@ def archive_of(clips, key, folder):
         format.write(
             folder / f"{number:02}.lava", key, Header(f"{number:08x}", clip.seconds, tuple(listings)), blobs
         )
-    return Archive(folder, PublicKey.of(key))
+    return Archive([folder], [PublicKey.of(key)])
 
 
 @pytest.fixture(scope="module")

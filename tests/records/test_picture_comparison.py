@@ -160,3 +160,11 @@ def test_descent_recovers_a_turn_that_scipy_made(clip):
     found, fit = warp.refined(0.92 * warp.IDENTITY, received, np.array([[-0.5, 0.5]] * 2), original, 1.5)
     np.testing.assert_allclose(found, true, atol=0.004)
     assert fit > 0.9
+
+
+@pytest.mark.parametrize("aspect", [0.2, 0.46, 1, 5])
+@pytest.mark.parametrize("extent", [[[-0.5, 0.5], [-0.5, 0.5]], [[-0.14, 0.14], [-0.15, 0.15]]])
+def test_the_search_takes_any_shape_between_any_bars(aspect, extent):
+    probes, originals = np.random.default_rng(0).uniform(0, 255, (2, 1, 36, 64)).astype(np.float32)
+    found = warp.search(probes, aspect, np.array(extent), originals, warp.zooms(aspect * 9 / 16))
+    assert all(np.isfinite(each).all() for _, each, _ in found) and found

@@ -82,7 +82,7 @@ def test_a_reader_of_the_spec_gets_the_clip_back(stored, fresh, key, clip):
     summed = (10 ** ((prints["sound"].reshape(8, 16) - 240.0) / 20)).sum(1)
     assert np.corrcoef(power, summed)[0, 1] > 0.9
 
-    with originals(SignedRecord.open(path, PublicKey.of(key))) as (picture, sound):
+    with originals(SignedRecord.open(path)) as (picture, sound):
         assert [frame.time for frame in picture] == pytest.approx(np.arange(20) / 10)
         assert np.abs(next(iter(picture)).rgb(48, 64) - clip.frames[0].astype(int)).mean() < 6
         assert sum(block.shape[1] for block in sound) / sound.rate == pytest.approx(2, abs=0.03)
@@ -97,7 +97,7 @@ def test_any_change_is_refused_by_name_before_anything_is_decoded(fresh, key, tm
         path.write_bytes(changed)
         with (
             pytest.raises(LavaError, match=r"changed\.lava"),
-            originals(SignedRecord.open(path, PublicKey.of(key))),
+            originals(SignedRecord.open(path)),
         ):
             pass
 
@@ -112,13 +112,13 @@ def test_each_refusal_gives_its_cause(fresh, key, tmp_path):
     }.items():
         path.write_bytes(changed)
         with pytest.raises(LavaError, match=cause):
-            Archive(path, PublicKey.of(key))
+            Archive([path], [PublicKey.of(key)])
     with pytest.raises(LavaError, match=f"signed by another key: {PublicKey.of(key).name}"):
-        Archive(fresh, PublicKey.of(STRANGER))
-    header = SignedRecord.open(fresh, None).header
+        Archive([fresh], [PublicKey.of(STRANGER)])
+    header = SignedRecord.open(fresh).header
     format.write(path, key, msgspec.structs.replace(header, file_id="../x"), [])
     with pytest.raises(LavaError, match="bad header"):
-        Archive(path, PublicKey.of(key))
+        Archive([path], [PublicKey.of(key)])
 
 
 def test_a_folder_outlives_its_bad_records_and_ignores_other_files(fresh, key, tmp_path):
@@ -128,9 +128,9 @@ def test_a_folder_outlives_its_bad_records_and_ignores_other_files(fresh, key, t
     (tmp_path / "empty.lava").touch()
     os.mkfifo(tmp_path / "pipe.lava")
     with pytest.warns(LavaWarning, match=r"empty\.lava") as warned:
-        archive = Archive(tmp_path, PublicKey.of(key))
+        archive = Archive([tmp_path], [PublicKey.of(key)])
     assert len(warned) == 1
     assert [record.path.name for record in archive.with_id(0xBEEF)] == ["renamed"]
     for name in ("pipe.lava", "absent"):
         with pytest.raises(LavaError, match=f"cannot read the records at .*{name}"):
-            Archive(tmp_path / name, PublicKey.of(key))
+            Archive([tmp_path / name], [PublicKey.of(key)])

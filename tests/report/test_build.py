@@ -19,6 +19,12 @@ def spans(report):
     [
         ((CLEAN, CLEAN), {}, "authentic ok ok"),
         ((CLEAN, CLEAN), {"offset": 0.4, "stretch": 1.04, "original": (5, 5.6)}, "authentic ok ok"),
+        ((CLEAN, CLEAN), {"speed": 25 / 24, "stretch": 0.9}, "authentic ok ok"),
+        ((CLEAN, CLEAN), {"speed": 0.75}, "repackaged ok ok"),
+        ((CLEAN, CLEAN), {"mirrored": True}, "repackaged ok ok"),
+        ((NOTHING, CLEAN), {"visual": NEVER_THERE, "stretch": 1.3}, "repackaged absent ok"),
+        ((CLEAN, NOTHING), {"audio": REMOVED, "speed": 0.75}, "partial ok absent"),
+        ((FORGED, CLEAN), {"speed": 0.75}, "tampered ok ok"),
         ((CLEAN, NOTHING), {"audio": NEVER_THERE}, "authentic ok absent"),
         ((CLEAN, NOTHING), {"audio": REMOVED}, "partial ok absent"),
         ((NOTHING, CLEAN), {"lost": (1, 0)}, "partial lost ok"),
@@ -45,7 +51,10 @@ def test_verdicts(judge, tracks, facts, expected):
         ("x....x", CLEAN, [(0, 0.1, "visual"), (0.5, 0.6, "visual")]),
         (CLEAN, FORGED, [(0.2, 0.4, "audio")]),
         (".xxxxxx.", "..xxxxxx", [(0.1, 0.8, "both")]),
-        ("xxxxxxx.......", "......xxxxxxx.", [(0, 0.7, "visual"), (0.7, 1.3, "audio")]),
+        ("xxxxxxx.......", "......xxxxxxx.", [(0, 0.7, "visual"), (0.6, 1.3, "audio")]),
+        ("x" * 20, "." * 8 + "xx" + "." * 10, [(0, 2, "visual"), (0.8, 1, "audio")]),
+        ("..x" + "." * 9 + "x.", "x" * 14, [(0, 1.4, "audio"), (0.2, 0.3, "visual"), (1.2, 1.3, "visual")]),
+        ("x" * 12, "xx" + "?" * 8 + "xx", [(0, 1.2, "both")]),
         (".x??x.", NOTHING, [(0.1, 0.5, "visual")]),
         ("x" + "?" * 18 + "x", "?" * 20, [(0, 0.1, "visual"), (1.9, 2, "visual")]),
         ("xxxxxx" + "?" * 7 + "xxxxxx", "?" * 19, [(0, 1.9, "visual")]),
@@ -81,6 +90,11 @@ def test_the_summary_says_which_track_and_what_went_unchecked(judge):
     assert "The sound was marked, but" in summary(judge(CLEAN, NOTHING, audio=REMOVED))
     assert "0.6 s of 1.2 s gave no evidence" in summary(judge(CLEAN + NOTHING, CLEAN + NOTHING))
     assert "0.37 s late, 4.0% slower" in summary(judge(CLEAN, CLEAN, offset=0.37, stretch=1.04))
+
+
+def test_the_headline_names_each_way_of_repackaging(judge):
+    report = judge(CLEAN, CLEAN, speed=0.75, mirrored=True)
+    assert all(words in wording.headline(report) for words in ("mirrored", "slowed to 0.75"))
 
 
 def test_places_apart_are_segments_of_their_own_that_together_span_the_run(judge):

@@ -28,12 +28,12 @@ def test_json_is_one_strict_line(judge):
     text = judge(".x?", "..?", file="a\nb").to_json()
     data = json.loads(text, parse_constant=pytest.fail)
     assert "\n" not in text
-    assert (data["format"], data["times"], data["probability"]) == (1, [0, 0.1, 0.2], [0.001, 0.999, 0])
+    assert (data["format"], data["times"], data["probability"]) == (2, [0, 0.1, 0.2], [0.001, 0.999, 0])
     assert data["segments"] == [
         {"start": 0.1, "end": 0.2, "kind": "visual", "probability": 0.999, "overlay": False, "box": None}
     ]
     assert (data["visual"], data["audio"]) == (
-        {"status": "ok", "speed": None, "reach": None, "layers": []},
+        {"status": "ok", "speed": None, "reach": None, "layers": [], "mirrored": False},
         {"status": "ok", "offset": None, "stretch": None, "path": None, "reach": None, "layers": []},
     )
 
@@ -41,7 +41,7 @@ def test_json_is_one_strict_line(judge):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "upgrade"),
+        ({"format": 3}, "upgrade"),
         ({"verdict": "fine"}, "'fine'"),
         ({"times": [0]}, "per frame"),
         ({"audio": 3}, "not a lava"),
@@ -51,6 +51,15 @@ def test_a_newer_or_damaged_report_is_refused(forged, tmp_path, change, message)
     (tmp_path / "r.json").write_text(json.dumps(json.loads(forged.to_json()) | change))
     with pytest.raises(LavaError, match=message):
         Report.load(tmp_path / "r.json")
+
+
+def test_format_1_opens_with_its_own_verdict(tmp_path):
+    logo = {"start": 0, "end": 0.2, "kind": "visual", "probability": 1, "overlay": True}
+    tracks = {"visual": {"status": "ok"}, "audio": {"status": "absent"}}
+    old = {"format": 1, "file": "a", "verdict": "tampered", "times": [0, 0.1], "probability": [1, 1]}
+    (tmp_path / "r.json").write_text(json.dumps(old | tracks | {"segments": [logo]}))
+    report = Report.load(tmp_path / "r.json")
+    assert (report.verdict, report.segments[0].overlay, report.visual.mirrored) == ("tampered", True, False)
 
 
 def test_ffmpeg_reads_the_cues(forged, tmp_path):

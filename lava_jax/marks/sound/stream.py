@@ -194,14 +194,14 @@ def read(
         word, parts = trail.tracker.word, _parts(trails, times)
         if (version := format.version_of(word)) > format.VERSION:
             raise LavaError(f"the sound's mark has format {version}; upgrade lava-jax to read it")
-        if is_retimed(trail.runs, int(sounding.sum()), trail.tracker.scraps):
+        if is_retimed(trail.runs, sound, int(sounding.sum()), trail.tracker.scraps):
             return retimed(_RETIMED)
         longest = sorted(trail.runs, key=lambda run: run.start - run.stop)
         longest = sorted(longest[: max(_SAMPLED_CHUNKS, len(longest) // 2)])
         regression = np.sum([*map(regressed, longest[:: -(-len(longest) // _SAMPLED_CHUNKS)])], axis=0)
         gains = _gains(detector, regression, survey.power.mean(axis=1))
         both = survey.weighted(detector, gains, _weigh_twice)
-        edits = edits_of(trail.runs, codebook.known(word), lambda *span: both(*span)[:, 0], len(times))
+        edits = edits_of(trail.runs, codebook.known(word), lambda *span: both(*span)[:, 0], sound, len(times))
         channels = _correlations(both, codebook.layers(word), edits.runs)
 
     chips = np.concatenate(

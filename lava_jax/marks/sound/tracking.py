@@ -16,6 +16,7 @@ from lava_jax.marks.sound import search
 from lava_jax.marks.sound.detector import correlate
 from lava_jax.marks.sound.evidence import KNOWN_OVER_TAG, StepModel, support
 from lava_jax.marks.sound.format import PERIOD, RATE, STEP, Codebook, Signal
+from lava_jax.marks.sound.padding import is_padding
 from lava_jax.marks.sound.signals import CHUNK_STEPS, Clock, presence, spans, within
 
 _UNTRAINED = StepModel.new()  # the thresholds are in its nats, which training must not move
@@ -46,6 +47,11 @@ class Run(NamedTuple):
 def skipped(before: Run, after: Run) -> float:
     """Chips skipped between two runs."""
     return after.clock.chip(after.start * STEP) - before.clock.chip(after.start * STEP)
+
+
+def is_join(before: Run, after: Run, sound: Signal) -> bool:
+    """Whether only an encoder's padding lies between two runs."""
+    return is_padding(sound, before.stop * STEP, after.start * STEP, -skipped(before, after))
 
 
 @dataclass(frozen=True)
@@ -198,7 +204,8 @@ class EditList(NamedTuple):
     marked: tuple[int, int]
 
 
-def edits_of(runs: list[Run], known: Signal, signal: Signal, length: int) -> EditList:
+def edits_of(runs: list[Run], known: Signal, signal: Signal, sound: Signal, length: int) -> EditList:
+    """`signal` is `sound`, weighted."""
     own = [run for take in _own_takes(_takes(runs, _JUMP)) for run in take]
     foreign = [(run.start, run.stop) for run in sorted({*runs} - {*own})]
     joints, cuts = [0], []
@@ -211,6 +218,8 @@ def edits_of(runs: list[Run], known: Signal, signal: Signal, length: int) -> Edi
         is_insertion = 0 < added <= after.start - before.stop + _SLACK // 2
         joint = _joint(before, after, known, signal, added if is_insertion else 0)
         joints.append(max(joint, joints[-1]))
+        if is_join(before, after, sound):
+            continue
         if is_insertion:
             foreign.append((joint, joint + added))
         if abs(jump) > _JUMP:
@@ -220,20 +229,21 @@ def edits_of(runs: list[Run], known: Signal, signal: Signal, length: int) -> Edi
     return EditList(covering, cuts, foreign, (own[0].start, own[-1].stop))
 
 
-def is_retimed(runs: list[Run], sounding: int, scraps: Callable[[Run, Run], list[Clock]]) -> bool:
+def is_retimed(
+    runs: list[Run], sound: Signal, sounding: int, scraps: Callable[[Run, Run], list[Clock]]
+) -> bool:
     """Whether the mark survives only in scraps, as after a change of tempo that keeps the pitch."""
-    slips = sum(_SLIP < abs(skipped(*pair)) < _LONGEST_SLIP for pair in pairwise(runs))
+    pairs = [pair for pair in pairwise(runs) if not is_join(*pair, sound)]
+    slips = sum(_SLIP < abs(skipped(*pair)) < _LONGEST_SLIP for pair in pairs)
     seconds = _length(runs) * STEP / RATE
     if slips >= max(2, seconds / 4):
         return True
     # The slightest change slips only once in many seconds, but it frays the mark all along.
     breaks = sum(run.start % CHUNK_STEPS > 0 for run in runs[1:])
-    if breaks >= max(4, seconds) and any(_SLIP < abs(skipped(*pair)) < _JUMP for pair in pairwise(runs)):
+    if breaks >= max(4, seconds) and any(_SLIP < abs(skipped(*pair)) < _JUMP for pair in pairs):
         return True
     # Where the mark is faint, most scraps go unseen, and many slips add up to one jump across a gap.
-    drifts = [
-        (a, b) for a, b in pairwise(runs) if _SLIP < abs(skipped(a, b)) < _DRIFT * STEP * (b.start - a.stop)
-    ]
+    drifts = [(a, b) for a, b in pairs if _SLIP < abs(skipped(a, b)) < _DRIFT * STEP * (b.start - a.stop)]
     # A word replaced by a shorter or longer one leaves such a gap too, but no scraps on the way across it.
     if any(len(scraps(*pair)) >= 2 for pair in drifts):
         return True

@@ -114,6 +114,7 @@ def compare(
         unconfirmed=("The picture is too degraded for the record to confirm it.",) * (least > _FACE),
         checked=checked,
         overlays=Overlays(covers, ratios[1]) if covers.any() else None,
+        placement=None if alignment.warp is IDENTITY else alignment.warp,
     )
 
 
@@ -178,8 +179,6 @@ def _held(lively: slice, intact: Bool[np.ndarray, "frames"]) -> Iterator[tuple[i
 def _notes(alignment: Alignment, faded_seconds: float) -> Iterator[str]:
     covered, area = alignment.covered.mean(), np.linalg.det(alignment.warp[:, :2])
     shown = ndimage.binary_dilation(alignment.covered, iterations=BLEED).mean()
-    if area < 0:
-        yield "The picture is a mirror image of the original."
     if (lost := 1 - shown * abs(area)) > 0.05:
         yield f"{lost:.0%} of the original picture was cropped away."
     if covered < 0.95:

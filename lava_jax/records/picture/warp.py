@@ -80,12 +80,11 @@ def search(
         shape = [fft.next_fast_len(int(side) + 4, real=True) for side in np.maximum(size, own)]
         shifts = [(a - b) // 2 + np.arange(-n, n + 1) for a, b, n in zip(size, own, room, strict=True)]
         shown = within(extent, tuple(own), 1)
+        rows, columns = (each % side for each, side in zip(shifts, shape, strict=True))  # it is circular
         spectra = fft.rfft2(textures, shape)
         sums = np.stack(
             [
-                fft.irfft2(spectra * probe.conj(), shape)[:, shifts[0][:, None], shifts[1]].reshape(
-                    len(spectra), -1
-                )
+                fft.irfft2(spectra * probe.conj(), shape)[:, rows[:, None], columns].reshape(len(spectra), -1)
                 for probe in fft.rfft2(texture(resized(probes, tuple(own)), where=shown) * shown, shape)
             ]
         ).max(0)

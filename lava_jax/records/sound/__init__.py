@@ -55,7 +55,7 @@ def compare(
         times = received.start + np.arange(pairing.count) * STEP / RATE
         if pairing.found is False:
             return Reading(times, np.ones(len(times), np.float32), found=False)
-        (view, profile), (place, _, cuts, _) = pairing.channel, pairing.alignment
+        (view, profile), (place, _, cuts, _, padding) = pairing.channel, pairing.alignment
         blocks = (
             start + np.arange(-CONTEXT, _BLOCK - CONTEXT)
             for start in range(0, len(times), _BLOCK - 2 * CONTEXT)
@@ -63,7 +63,7 @@ def compare(
         parts = [_weigh(model, pairing.pair(steps.clip(0, len(times) - 1)), profile) for steps in blocks]
         ratios = np.concatenate([np.asarray(part)[CONTEXT:-CONTEXT] for part in parts])[: len(times)]
         reach = _reach(model, pairing, profile)
-    for start, end in received.damage:
+    for start, end in [*received.damage, *(received.start + np.reshape(padding, (-1, 2)) / RATE)]:
         ratios[(times > start - 2 * STEP / RATE) & (times < end + STEP / RATE)] = np.nan
     side = {LEFT: "left", RIGHT: "right"}.get(view) if pairing.found else None
     doubts = [f"Only the {side} channel of the sound remains."] if side else []

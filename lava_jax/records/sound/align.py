@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from lava_jax.marks.sound.format import RATE, Signal
+from lava_jax.marks.sound.padding import is_padding
 from lava_jax.marks.sound.signals import Clock
 from lava_jax.records.sound.spectra import BANDS, BOTH, STEP, UNIT, Sketch, pattern, sketch, spectra
 
@@ -45,12 +46,14 @@ class Alignment(NamedTuple):
         matched: Whether the step lies in a window that resembles the original there.
         cuts: In samples of the received sound.
         pitch: Its frequencies over the original's.
+        padding: From and to which of those samples an encoder added silence, where pieces were joined.
     """
 
     place: Float[np.ndarray, "steps"]
     matched: Bool[np.ndarray, "steps"]
     cuts: tuple[float, ...] = ()
     pitch: float = 1.0
+    padding: tuple[tuple[float, float], ...] = ()
 
 
 class Anchors(NamedTuple):
@@ -115,7 +118,14 @@ def align(received: Sound, original: Sound, guess: Clock) -> Alignment | None:
     parts = np.split(steps, np.searchsorted(steps, np.maximum.accumulate([0, *(at for at, _ in joints)])[1:]))
     place = np.concatenate([each.place(part) for each, part in zip(passages, parts, strict=True)])
     matched = np.isin(steps // _WINDOW, np.concatenate([each.steps for each in passages]) // _WINDOW)
-    return Alignment(place * STEP, matched, tuple(at * STEP / pace for at, is_cut in joints if is_cut), pitch)
+    cuts, padding = [], []
+    for (at, is_cut), (before, after) in zip(joints, pairwise(passages), strict=True):
+        start, added = at * STEP / pace, float(before.lags[-1] - after.lags[0]) * STEP / pace
+        if is_padding(received.signal, start, start + added, added):
+            padding.append((start, start + added))
+        elif is_cut:
+            cuts.append(start)
+    return Alignment(place * STEP, matched, tuple(cuts), pitch, tuple(padding))
 
 
 def _probe(

@@ -15,12 +15,12 @@ from lava_jax.media import SoundTrack
 from lava_jax.records.sound.align import Alignment, Sound, align
 from lava_jax.records.sound.copy import folded
 from lava_jax.records.sound.model import Pair, Profile
-from lava_jax.records.sound.spectra import BOTH, MIX, STEP, spectra
+from lava_jax.records.sound.spectra import BOTH, MIX, SILENT, STEP, spectra
 
 _SAMPLED = 1024  # steps from which the whole is judged
 _FADE = 100  # steps
 _HANDICAPS = np.array([1, 1, 1.5, 1.5])  # one channel alone must fit far better than both
-_SILENT, _STEADY = 1e-6, 0.3  # a power, and a deviation in bels
+_STEADY = 0.3  # a deviation in bels
 
 
 class Pairing:
@@ -82,4 +82,4 @@ def _is_featureless(sound: Sound) -> bool:
     steps = _some(np.arange(max(sound.length // STEP - 3, 1))) + 2.0
     power = ndimage.uniform_filter1d(10 ** (spectra(sound.signal, steps * STEP)[BOTH] / 10), 5, axis=0)
     swing = np.average(np.log10(power.clip(1e-12)).std(axis=0), weights=np.sqrt(power.mean(axis=0)))
-    return bool(np.quantile(power.sum(axis=1), 0.99) < _SILENT or swing < _STEADY)
+    return bool(np.quantile(power.sum(axis=1), 0.99) < SILENT or swing < _STEADY)

@@ -11,6 +11,7 @@ from lava_jax.marks.sound.format import RATE, Signal
 
 STEP, BANDS = RATE // 50, 48
 VIEWS = BOTH, MIX, LEFT, RIGHT = range(4)
+SILENT = 1e-6  # a power
 UNIT = 127  # the length of a sketch's row
 _WINDOW = np.hanning(2 * STEP + 1)[:-1].astype(np.float32)
 _AT_ONCE = 512  # steps

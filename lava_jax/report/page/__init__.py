@@ -23,7 +23,7 @@ from lava_jax.report.preview import Preview, make_preview, original_preview
 from lava_jax.report.segments import runs
 from lava_jax.text import clock, printable
 
-_SIGNS = {"authentic": "✓", "tampered": "✕", "partial": "!", "unverifiable": "?"}
+_SIGNS = {"authentic": "✓", "tampered": "✕", "repackaged": "+", "partial": "!", "unverifiable": "?"}
 _COLUMNS = 1000  # the width of the timeline's viewBox
 _MAX_SEGMENTS, _MAX_MASKS, _MASK_SIDE = 500, 2000, 72
 _MAX_KNOTS, _IN_STEP = 2000, 0.03

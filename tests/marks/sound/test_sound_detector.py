@@ -260,7 +260,7 @@ def test_a_file_with_a_muted_channel_is_partial(key, bench, speech, tmp_path):
     with wave.open(str(tmp_path / "muted.wav"), "wb") as file:
         file.setparams((2, 2, RATE, 0, "NONE", ""))
         file.writeframes((32767 * np.stack([left, 0 * left], axis=1)).astype("<i2").tobytes())
-    report = lava_jax.detect(tmp_path / "muted.wav", key=key)
+    report = lava_jax.detect(tmp_path / "muted.wav", key=key, records="")
     assert report.verdict == "partial" and any("Channel 2" in note for note in report.notes)
 
 

@@ -48,7 +48,7 @@ def test_chips_are_those_of_the_specification(key, start):
 
 
 def test_a_file_marked_in_format_1_always_reads(key):
-    report = lava_jax.detect(MARKED, key=key)
+    report = lava_jax.detect(MARKED, key=key, records="")
     assert (report.verdict, report.file_id) == ("authentic", FILE_ID)
     assert report.original == pytest.approx((0, 2), abs=0.02)
 

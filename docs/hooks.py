@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-_GUESTS = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+_GUESTS = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "changelog.md": "CHANGELOG.md"}
 _LINK = re.compile(r"(!?)\[([^\]]*)\]\((?!\w+:|#)([^)#]+)(#[^)]*)?\)")
 
 
@@ -21,7 +21,13 @@ def on_config(config: Any) -> None:
     pages = [path.relative_to(ROOT / "docs").as_posix() for path in sorted(ROOT.glob("docs/**/*.md"))]
     pages.sort(key=lambda page: f"{table}{page}".index(page))
     reference = [{name: f"reference/{name}.md"} for name in public_modules()]
-    config.nav = [{"Home": "index.md"}, *pages, "contributing.md", {"API reference": reference}]
+    config.nav = [
+        {"Home": "index.md"},
+        *pages,
+        "changelog.md",
+        "contributing.md",
+        {"API reference": reference},
+    ]
 
 
 def on_files(files: Any, config: Any) -> None:

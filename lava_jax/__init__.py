@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from lava_jax.report.model import Report, Segment
     from lava_jax.training.run import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Credentials",
     "Key",

@@ -33,8 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     secrets = [keys.load_key(path) for path in args.key]
     if not (secrets or args.signer):
-        if any(args.records or ()) and not os.environ.get("LAVA_KEY"):
-            raise LavaError("whose records? Give the publisher's public key as --signer PUBKEY, or --key KEY")
+        if not os.environ.get("LAVA_KEY"):
+            raise LavaError(
+                "no key: give --key KEY or set LAVA_KEY, or give a publisher's as --signer PUBKEY"
+            )
         secrets = [keys.load_key(None)]
     with console.importing():
         from lava_jax.pipeline.detect import Checker

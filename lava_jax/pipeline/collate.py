@@ -17,7 +17,7 @@ from lava_jax.records.format import Refusal, SignedRecord
 from lava_jax.records.original import kind_of, originals
 from lava_jax.records.sound import envelope
 from lava_jax.scores import clocks
-from lava_jax.scores.timeline import edges
+from lava_jax.scores.timeline import edges, first_stamp
 from lava_jax.threads import thread_pool
 
 _SILENCE = 0.4  # seconds
@@ -102,7 +102,7 @@ def collate(
     """A file id settles it. By content, another edition's record would accuse a file that has none."""
     firsts: Any = (next((t for t in tracks if kind_of(t) == kind), None) for kind in ("picture", "sound"))
     # Only a mark that names the record may guide the comparison.
-    guides = [mark if stamp and mark and mark.stamp == stamp else None for mark in marks]
+    guides = [mark if stamp and first_stamp([mark]) == stamp else None for mark in marks]
     pictures = sum(isinstance(track, PictureTrack) for track in tracks)  # they come first
     for shortlist, likely in (
         [Shortlist(archive.with_id(stamp.file_id))] if stamp else archive.shortlists(*firsts)

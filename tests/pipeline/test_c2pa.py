@@ -121,7 +121,8 @@ def test_the_manifest_stands_beside_the_verdict(credentials, key, tmp_path):
     write_clip(replace(clip, frames=clip.frames[:0]), tmp_path / "a.wav")
     embed(tmp_path / "a.wav", marked, key=key, signer=credentials())
     signed = detect(marked, key=key, trust=tmp_path / "root.pem")
-    assert (signed.verdict, signed.c2pa) == ("authentic", Manifest("trusted", "Newsroom", signed.file_id))
+    manifest = Manifest("trusted", "Newsroom", signed.file_id, record=signed.record.sha256)
+    assert (signed.verdict, signed.c2pa) == ("authentic", manifest)
     write_clip(read_clip(marked), tmp_path / "stripped.wav")
     with pytest.warns(LavaWarning, match="already carries this key's mark in the sound"):
         embed(tmp_path / "stripped.wav", tmp_path / "twice.wav", key=key)

@@ -109,7 +109,9 @@ def test_a_stranger_is_unverifiable(desk):
 
 @pytest.mark.parametrize("secret", [False, True])
 def test_a_new_soundtrack_is_tampered_and_silence_partial(desk, secret):
-    report = desk.check(replace(desk.clip, frames=desk.clip.frames[20:], sound=speech(9, 2) / 10), secret=secret)
+    report = desk.check(
+        replace(desk.clip, frames=desk.clip.frames[20:], sound=speech(9, 2) / 10), secret=secret
+    )
     assert (report.verdict, report.audio.layers, report.record.missing) == ("tampered", ("record",), ())
     assert [(each.start, each.end, each.kind) for each in report.segments] == [(0, 2, "audio")]
     report = desk.check(replace(desk.clip, sound=0 * desk.clip.sound), secret=secret)

@@ -136,7 +136,7 @@ def test_the_commands_take_it_and_never_call_random_weights_authentic(models, ke
     source, target, options = str(tmp_path / "in.wav"), tmp_path / "out.wav", ["--key", str(tmp_path / "key")]
     assert main(["embed", source, str(target), *options, "--audio", f"audioseal:{tmp_path}"]) == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.wav", "key"]
-    options += ["--audio", f"audioseal:{models[0]}"]
+    options += ["--audio", f"audioseal:{models[0]}", "--records", ""]
     assert main(["embed", source, str(target), *options]) == 0
     for fusion in ("default", "paper"):
         assert main(["detect", str(target), *options, "--fusion", fusion]) == 3

@@ -1,6 +1,6 @@
 """Steps that move the picture's pixels. The forged region moves with them, frame by frame."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -15,15 +15,12 @@ from lava_jax.media import Clip
 Random = np.random.Generator
 # FFmpeg's filters that move pixels in a way that does not depend on what they show.
 _FILTERS = "crop hflip lenscorrection pad rotate scale scroll shear transpose vflip"
+_steady = partial(Step.on_geometry, steady=True)
 _LINEAR = Image.Resampling.BILINEAR
 
 
 def even(size: float) -> int:
     return max(2, 2 * round(size / 2))
-
-
-def _geometry(change: Callable[..., np.ndarray], low: float, high: float) -> Step:
-    return Step.on_geometry(change).within(low, high)
 
 
 def _scale(clip: Clip, _: Random, factor: float) -> Frames:
@@ -104,18 +101,18 @@ def _reframe(clip: Clip, _: Random, *filters: str) -> Frames:
 
 
 STEPS: dict[str, Step | str] = {
-    "scale": _geometry(_scale, 0.05, 4),
-    "lines": _geometry(_lines, 16, 4320),
-    "crop": _geometry(_crop, 0.1, 1),
+    "scale": _steady(_scale).within(0.05, 4),
+    "lines": _steady(_lines).within(16, 4320),
+    "crop": _steady(_crop).within(0.1, 1),
     "vertical": "reframe(crop=min(iw,ih*9/16):ih)",
-    "mirror": Step.on_geometry(lambda clip, _: clip.frames[:, :, ::-1]),
-    "flip": Step.on_geometry(lambda clip, _: clip.frames[:, ::-1]),
-    "shifted": Step.on_geometry(lambda clip, _: clip.frames[:, :-1, 1:]),
-    "letterbox": _geometry(_letterbox, 0.01, 1),
-    "rotate": _geometry(_rotate, -180, 180),
-    "perspective": _geometry(_perspective, 0, 0.3),
-    "pan": _geometry(_pan, 0.1, 1),
-    "zoom": _geometry(_zoom, 1, 10),
+    "mirror": _steady(lambda clip, _: clip.frames[:, :, ::-1]),
+    "flip": _steady(lambda clip, _: clip.frames[:, ::-1]),
+    "shifted": _steady(lambda clip, _: clip.frames[:, :-1, 1:]),
+    "letterbox": _steady(_letterbox).within(0.01, 1),
+    "rotate": _steady(_rotate).within(-180, 180),
+    "perspective": _steady(_perspective).within(0, 0.3),
+    "pan": Step.on_geometry(_pan).within(0.1, 1),
+    "zoom": Step.on_geometry(_zoom).within(1, 10),
     "glide": Step.on_geometry(_glide),
     "gliding": "still@0.5 + glide",
     "shaken": Step.on_geometry(_shaken),

@@ -69,9 +69,9 @@ def _vignette(clip: Clip, _: Random, radians: float = 0.5) -> np.ndarray:
 
 
 def _bars(level: int, clip: Clip, _: Random, share: float = 0.1) -> Frames:
-    rows = even(share * clip.frames.shape[1])
-    clip.frames[:, :rows] = clip.frames[:, -rows:] = level
-    return clip.frames
+    frames, rows = clip.frames.copy(), even(share * clip.frames.shape[1])
+    frames[:, :rows] = frames[:, -rows:] = level
+    return frames
 
 
 def _blurred(frames: Frames, pixels: float, over_time: float = 0) -> np.ndarray:
@@ -137,7 +137,7 @@ def _write(frames: Frames, text: str, place: tuple[float, float], level: int, **
 
 def _titled(clip: Clip, rng: Random) -> Frames:
     """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
-    height, width = clip.frames.shape[1:3]
+    frames, (height, width) = clip.frames.copy(), clip.frames.shape[1:3]
     size = round(height * rng.uniform(0.005, 0.08)) + 4
     lines = max(2, round(rng.uniform(0.1, 0.35) * height / size))
     ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
@@ -146,21 +146,21 @@ def _titled(clip: Clip, rng: Random) -> Frames:
     top = int(rng.integers(max(1, height - lines * size)))
     if rng.random() < 0.75:
         margin = round(size * rng.choice([0.3, 4]))
-        clip.frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
-    _write(clip.frames, text, (0.2 * width * rng.random(), top), 255 * (ground.mean() < 128), font_size=size)
-    return clip.frames
+        frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
+    _write(frames, text, (0.2 * width * rng.random(), top), 255 * (ground.mean() < 128), font_size=size)
+    return frames
 
 
 def _captions(clip: Clip, rng: Random, share: float = 0.06) -> Frames:
     """White letters with a dark edge, of this share of the height, low in the picture."""
-    height, width = clip.frames.shape[1:3]
+    frames, (height, width) = clip.frames.copy(), clip.frames.shape[1:3]
     size, lasting = max(4, round(share * height)), max(1, round(_CAPTION_SECONDS * clip.fps))
     place, style = (width / 2, rng.uniform(0.7, 0.9) * height), {"font_size": size, "anchor": "mm"}
-    for start in range(0, len(clip.frames), lasting):
+    for start in range(0, len(frames), lasting):
         text = "A" + "".join(rng.choice(_LETTERS, round(rng.uniform(0.6, 1.6) * width / size)))
-        _write(clip.frames[start : start + lasting], text, place, 0, stroke_width=1 + size // 12, **style)
-        _write(clip.frames[start : start + lasting], text, place, 255, **style)
-    return clip.frames
+        _write(frames[start : start + lasting], text, place, 0, stroke_width=1 + size // 12, **style)
+        _write(frames[start : start + lasting], text, place, 255, **style)
+    return frames
 
 
 STEPS: dict[str, Step | str] = {

@@ -20,7 +20,7 @@ class Step:
     """What a channel does to the picture, the sound or both.
 
     `on_sound`, `on_pixels` and `on_geometry` make one, and keep the labels right. Each takes a function
-    `change(clip, rng, *arguments)`: `clip` has `frames` (uint8 RGB), `sound` (float32), `fps` and `rate`,
+    `change(clip, rng, *arguments)`: `clip` has `frames` (uint8 RGB, read-only), `sound`, `fps` and `rate`,
     `rng` is a seeded NumPy generator, and the arguments are those written after the step's name.
 
     Attributes:
@@ -55,31 +55,31 @@ class Step:
 
         @wraps(change)
         def picture(forgery: Forgery, rng: np.random.Generator, *arguments: Any) -> Forgery:
-            frames = change(forgery.with_tracks(frames=forgery.clip.frames.copy()).clip, rng, *arguments)
+            frames = change(replace(forgery.clip, frames=_read_only(forgery.clip.frames)), rng, *arguments)
             return forgery.with_tracks(frames=to_uint8(_shaped_like(forgery.clip.frames, frames, change)))
 
         return cls(picture, moves=False)
 
     @classmethod
-    def on_geometry(cls, change: Callable[..., np.ndarray]) -> Self:
+    def on_geometry(cls, change: Callable[..., np.ndarray], *, steady: bool = False) -> Self:
         """A step whose `change` moves pixels, and returns as many frames, of any size.
 
-        It runs again, with the same random numbers, on a picture of the forged region. So it must
-        not depend on what the frames show.
+        It runs again, with the same random numbers, on a picture of the forged region. So it must not depend
+        on what the frames show. If it is `steady`, and moves every frame alike, that takes less time.
         """
 
         @wraps(change)
         def picture(forgery: Forgery, rng: np.random.Generator, *arguments: Any) -> Forgery:
             def moved(frames: np.ndarray) -> np.ndarray:
-                result = change(replace(forgery.clip, frames=frames), deepcopy(rng), *arguments)
-                return np.ascontiguousarray(to_uint8(_shaped_like(frames, result, change, axes=1)))
+                result = change(replace(forgery.clip, frames=_read_only(frames)), deepcopy(rng), *arguments)
+                return to_uint8(_shaped_like(frames, result, change, axes=1))
 
-            frames = moved(forgery.clip.frames.copy())
-            cover = np.zeros(frames.shape[:3], np.uint8)
-            if forgery.cover.any():
-                mask = forgery.cover[..., None].repeat(3, -1)
-                shown, padding = moved(mask)[..., 0], moved(np.zeros_like(mask))[..., 0]
-                cover = np.maximum(shown, padding) - padding
+            frames, forged = np.ascontiguousarray(moved(forgery.clip.frames)), forgery.cover.any((1, 2))
+            cover, needed = np.zeros(frames.shape[:3], np.uint8), forged | (not steady)
+            if forged.any():
+                mask = forgery.cover[needed, ..., None].repeat(3, -1)
+                padding = moved(np.zeros_like(mask[:1] if steady else mask))[..., 0]
+                cover[needed] = np.maximum(moved(mask)[..., 0], padding) - padding
             return replace(forgery, clip=replace(forgery.clip, frames=frames), cover=cover)
 
         return cls(picture)
@@ -110,6 +110,11 @@ def check_step(step: Any, *arguments: float | str) -> None:
         step.check(*arguments)
     for change in filter(None, (step.picture, step.sound)):
         check_arguments(change, *arguments)
+
+
+def _read_only(frames: np.ndarray) -> np.ndarray:
+    """Other conditions use the same frames."""
+    return np.broadcast_to(frames, frames.shape)
 
 
 def _shaped_like(sent: np.ndarray, result: Any, change: Callable[..., Any], axes: int = 4) -> np.ndarray:

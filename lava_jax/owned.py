@@ -86,7 +86,9 @@ def _listed(folder: Path) -> Checksums:
 def _is_unlisted_run(folder: Path) -> bool:
     """Version 0.1 kept no list. It left a whole config, and results unless a training was cut off."""
     config, results = folder / "config.toml", folder / "results.csv"
-    if (folder / LIST).exists() or not config.exists() or b"\n[cluster]" not in config.read_bytes():
+    if (folder / LIST).exists() or not config.exists():
+        return False
+    if not {b"format = 1", b"[cluster]"} <= set(config.read_bytes().splitlines()):
         return False
     if results.exists():
         return results.read_bytes().startswith(b"table,method,condition,metric,value")

@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 
+from lava_jax import owned
 from lava_jax.config import dump_config, find_config, load_config
 from lava_jax.errors import LavaError, LavaWarning
+from lava_jax.evaluation import writing
 from lava_jax.evaluation.mesh import Cluster, everywhere
 from lava_jax.files import PathLike, failing_as, write_text
 from lava_jax.text import read_text
@@ -63,6 +65,7 @@ def claim(folder: Path, config: Training, notes: list[str]) -> Training:
             f"{folder} holds a run with other settings ({', '.join(other) or 'its clips or code'}); "
             f"give --out a new folder, or go on with it by its own config, {record}"
         )
+    owned.claim(folder, [*writing.TABLES, *writing.OUTDATED, "left_out.csv"])
     if changed:
         warnings.warn(f"{folder} is older than {', '.join(changed)}, and goes on without", LavaWarning, 3)
     return replace(begun, cluster=config.cluster, data=replace(begun.data, **place))  # type: ignore[arg-type]

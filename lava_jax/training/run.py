@@ -23,6 +23,7 @@ from lava_jax.fusion import DefaultFusion, PaperFusion, Params
 from lava_jax.fusion.load import load_fusion, save_fusion
 from lava_jax.fusion.own import in_eval_mode
 from lava_jax.own_code import resolve
+from lava_jax.owned import replacing
 from lava_jax.text import as_csv
 from lava_jax.training.folder import check_given, claim, notes_on
 from lava_jax.training.held_out import held_out_tables, own_tables
@@ -192,7 +193,8 @@ def _train_on_media(
         last = {name: float(curve[-config.steps // 10 :].mean()) for name, curve in sorted(curves.items())}
         fusion, rows = load_fusion(), [Row("training", config.task, "trained on", *x) for x in last.items()]
     if jax.process_index() == 0:
-        write_text(folder / "results.csv", as_csv(Row._fields, rows))
+        with replacing(folder) as drafts:
+            write_text(drafts / "results.csv", as_csv(Row._fields, rows))
     return Trained(fusion, rows)
 
 

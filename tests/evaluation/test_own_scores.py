@@ -2,6 +2,7 @@
 
 import gc
 import json
+import shutil
 import weakref
 from collections.abc import Sequence
 
@@ -71,6 +72,15 @@ def test_evaluate_holds_out_the_same_clips_and_warns_when_it_cannot(run, scores,
     np.testing.assert_allclose(both.value_x, both.value_y, rtol=1e-4)
     with pytest.warns(lava.LavaWarning, match="trained on 18 of these test clips"):
         lava.evaluate(scores=scores, overrides=CHEAP | {"fusion": str(run), "split.test": 1})
+
+
+def test_a_run_does_not_go_on_over_results_that_the_user_edited(run, scores, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "copy")
+    (copy / "results.csv").write_text("mine")
+    (copy / "fusion.npz").unlink()
+    with pytest.raises(lava.LavaError, match=r"results\.csv was changed"):
+        lava.train(copy / "config.toml", copy, scores=scores)
+    assert (copy / "results.csv").read_text() == "mine" and not (copy / "fusion.npz").exists()
 
 
 def test_figures_of_clips_of_many_lengths_match_scikit_learn(scores):

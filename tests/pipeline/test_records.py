@@ -181,6 +181,11 @@ def test_a_record_is_kept_privately_and_found_by_default(desk, key, tmp_path, da
     assert detect(tmp_path / "b.mkv", key=key, **marks).verdict == "partial"
 
 
+def test_a_tiny_video_matches_its_own_record(key, tmp_path):
+    record = embed(make(tmp_path / "a.mp4", picture()), tmp_path / "b.mp4", key=key).record
+    assert detect(tmp_path / "b.mp4", signer=PublicKey.of(key), records=record).verdict == "authentic"
+
+
 def test_a_file_that_cannot_take_its_name_leaves_no_record(key, tmp_path):
     class Overtaken(Corner):
         def embed(self, track, stamp, strength=1.0):

@@ -43,7 +43,7 @@ def shrunk(frame: Frame, height: int, width: int) -> UInt8[np.ndarray, "3 {heigh
 
 def write(track: PictureTrack, path: Path) -> None:
     """Write the copy in one pass, at about 155 kbit/s at most. Its time 0 is `track.start`."""
-    height, width = size_for(track.aspect, min(PIXELS, track.height * track.width))
+    height, width = size_for(track.aspect)  # a smaller one would be compared with its errors enlarged
     frames = iter(track)
     first = next(frames)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from lava_jax.errors import LavaError
@@ -12,6 +13,7 @@ from lava_jax.files import PathLike
 from lava_jax.fusion import PaperFusion
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.load import load_fusion
+from lava_jax.fusion.own import as_fusion
 from lava_jax.marks.interface import PictureMark, Reading, SoundMark, Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.registry import picture_mark, sound_mark
@@ -86,6 +88,8 @@ class Checker:
         if not all(isinstance(each, PublicKey) for each in signers):
             raise LavaError("a signer is a PublicKey; read its file with PublicKey.load")
         self.fusion = fusion if callable(fusion) else load_fusion(fusion)
+        if not jax.tree_util.all_leaves([self.fusion]):  # a trained model; a plain function gets one clip
+            self.fusion = as_fusion(self.fusion)
         self.fusion_name = "custom" if callable(fusion) else os.fspath(fusion)
         # The paper's method is kept exact: it knows no time codes, and corrects a stretch by length.
         self.is_paper = isinstance(self.fusion, PaperFusion)

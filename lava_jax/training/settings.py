@@ -166,7 +166,8 @@ class Training:
         cluster: The processes and devices that share each batch.
         fusion: Your own model as "module:name": the model, or a class or function that makes it from
             `seed`, `rngs` or nothing.
-        validation: Without it, a model of your own gets `Validation()`, and the default fusion none.
+        validation: For the tasks "fusion", "aligner" and "path". Without it, a model of your own gets
+            `Validation()`, and the default fusion none.
     """
 
     task: Literal["paper", "aligner", "path", "fusion", "marks", "picture_comparison", "sound_comparison"] = (
@@ -207,8 +208,6 @@ class Training:
             raise ValueError(
                 f"loss cannot be {self.loss!r}; {suggestion(self.loss, [*LOSSES, 'module:name'])}"
             )
-        if self.validation and (self.task == "paper" or self.on_media):
-            raise ValueError(f"the task {self.task} has no validation")
 
     @property
     def on_media(self) -> bool:

@@ -1,6 +1,7 @@
 """Watermark a video's picture and sound; later, find when, where and how it was forged."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -62,6 +63,9 @@ _HOMES = {
     "train": "training.run",
 }
 _PACKAGES = "channels", "data", "evaluation", "forgery", "fusion", "marks", "metrics", "training"
+
+# JAX would take three quarters of a GPU's memory at its first operation, and starve a torch backend.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jaxlib
@@ -21,6 +21,7 @@ from jax import export
 from lava_jax.errors import LavaError
 from lava_jax.files import written_whole
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # On a CPU these cut the compile time to a third, and the result runs as fast.
@@ -32,13 +33,25 @@ CPU_OPTIONS: dict[str, Any] = {
 MOST_TRACES = 500  # the least recently used go
 
 
+def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """With its products in float32, unless the user has chosen. A GPU's default is TF32, a TPU's bfloat16."""
+
+    @wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args, **kwargs)
+
+    return run
+
+
 def quick_jit(function: Callable[..., Result], *, optimised: bool = False) -> Callable[..., Result]:
-    """`jax.jit`, for the outermost function only. It leaves the devices alone until the first call.
+    """`jax.jit`, `precise`, for the outermost function only. It leaves the devices alone until called.
 
     Args:
         optimised: Leave the compiler its full effort, for the few functions that run slower without.
     """
     name, programs = _name(function), {}
+    function = precise(function)
 
     def jit(function: Callable[..., Result]) -> Any:
         return jax.jit(function, compiler_options={} if optimised else _options())

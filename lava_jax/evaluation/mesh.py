@@ -1,5 +1,6 @@
 """Clips spread over devices and hosts. Every process runs the same program, and JAX does the rest."""
 
+import os
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,8 @@ class Cluster:
         coordinator: "HOST:PORT" of process 0, which listens on that address alone; "auto" where JAX can
             detect the cluster (a TPU pod, Slurm); empty for a single process.
         cpu_devices: Simulate so many devices per process on the CPU; 0 uses the real ones.
+        devices: This process's GPUs, by their numbers on its host. By default it takes them all, or the one
+            of its own number where the coordinator's address shows that all processes share a host.
     """
 
     coordinator: str = ""
@@ -32,6 +35,7 @@ class Cluster:
     process: int = 0
     cpu_devices: int = 0
     timeout: int = 300
+    devices: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.process < self.processes:
@@ -41,6 +45,12 @@ class Cluster:
         if self.coordinator not in ("", "auto") and not self.coordinator.rpartition(":")[2].isdigit():
             raise ValueError('coordinator must be HOST:PORT or "auto"')
 
+    def own_devices(self) -> tuple[int, ...] | None:
+        """None leaves the choice to JAX and the environment."""
+        shares_host = self.processes > 1 and self.coordinator.startswith(("127.", "localhost:", "[::1]"))
+        chosen = {"CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"} & os.environ.keys()
+        return self.devices or ((self.process,) if shares_host and not chosen else None)
+
     def join(self) -> None:
         """Call this before any JAX operation."""
         if self.cpu_devices > 0:
@@ -48,12 +58,15 @@ class Cluster:
         if not self.coordinator or jax.distributed.is_initialized():
             return
         if self.coordinator == "auto":
-            jax.distributed.initialize(initialization_timeout=self.timeout)
+            jax.distributed.initialize(
+                local_device_ids=self.devices or None, initialization_timeout=self.timeout
+            )
             return
         jax.distributed.initialize(
             self.coordinator,
             self.processes,
             self.process,
+            local_device_ids=self.own_devices(),
             coordinator_bind_address=self.coordinator,  # the default listens on every interface
             cluster_detection_method="deactivate",
             initialization_timeout=self.timeout,

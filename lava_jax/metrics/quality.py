@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import precise
 from lava_jax.metrics.frames import mean
 from lava_jax.metrics.inputs import same_shape
 from lava_jax.scores.evidence import takes_columns
@@ -70,6 +71,7 @@ def ssim(
 
 
 @jax.jit
+@precise
 def visibility(
     source: Float[Array, "*frames height width 3"], marked: Float[Array, "*frames height width 3"]
 ) -> Float[Array, "*frames rows columns"]:

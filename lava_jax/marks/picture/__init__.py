@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import precise
 from lava_jax.errors import LavaError
 from lava_jax.marks import load_marks
 from lava_jax.marks.interface import Reading, Stamp
@@ -46,10 +47,12 @@ class PictureModel(NamedTuple):
             key, Grid.nearest(shape[2] / shape[1])[0], Stamp(file_id), np.arange(shape[0]) / fps
         )
 
+    @precise
     def embed(self, frames: Array, pattern: PicturePattern, strength: float = 1.0) -> Video:
         """The marked frames. Both they and `frames` are RGB in [0, 1], and `strength` is from 0.5 to 2."""
         return self.embedder(_checked(frames, pattern), pattern, strength)
 
+    @precise
     def log_ratio(self, frames: Array, pattern: PicturePattern) -> Float[Array, "frames"]:
         """log p(frame | mark absent somewhere in it) − log p(frame | mark present), in nats.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lava_jax.compiling import precise
 from lava_jax.errors import LavaError
 from lava_jax.marks import load_marks
 from lava_jax.marks.interface import FILE_ID_BITS, Hint, Reading, Stamp
@@ -52,12 +53,14 @@ class SoundModel(NamedTuple):
         count = steps_in(shape[0], int(rate)) * STEP
         return SoundPattern(jnp.asarray(layers(-MARGIN, count + 2 * MARGIN)), int(rate))
 
+    @precise
     def embed(
         self, samples: Array, pattern: SoundPattern, strength: Array | float = 1.0
     ) -> Float[Array, "samples"]:
         """The samples, (samples,) with full scale at 1, plus the mark with its amplitude times `strength`."""
         return self.embedder.embed(samples, pattern, strength)
 
+    @precise
     def log_ratio(self, samples: Array, pattern: SoundPattern) -> Float[Array, "steps"]:
         """log p(absent) − log p(present) per 10 ms, for samples that are still in step with the pattern."""
         return self.detector.log_ratio(self.embedder, samples, pattern)

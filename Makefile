@@ -3,14 +3,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+NEWEST := $(VENV)/newest
+# One pass through each library that a newer Python brings in a newer version.
+QUICK := tests/basics/test_compiling.py tests/basics/test_config.py tests/scores/test_table.py tests/cli/test_fuse.py \
+	tests/training/test_own_fusion.py::test_a_module_with_state_is_validated_resumed_saved_and_loaded
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-newest lint docs
 
 demo: $(VENV)/.has-lava
 	$(BIN)/lava demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
+
+# On the newest Python that conda-forge has, where pip takes a newer JAX and NumPy.
+test-newest: $(NEWEST)/.has-lava
+	$(NEWEST)/bin/python -m pytest -W error::FutureWarning -o cache_dir=$(NEWEST)/cache $(QUICK)
+	LAVA_DEBUG=1 XDG_CACHE_HOME=$(abspath $(NEWEST))/cache $(NEWEST)/bin/python -W error::FutureWarning \
+		-m lava_jax demo --out $(NEWEST)/demo
+	$(NEWEST)/bin/python benchmarks/accelerator.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -39,3 +50,12 @@ $(VENV)/.has-test: pyproject.toml | $(BIN)/python
 $(VENV)/.has-lint $(VENV)/.has-docs: $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'
 	@touch $@ $(VENV)/.has-lava
+
+# Only wheels: where one is missing, pip must say so and not compile for minutes.
+$(NEWEST)/.has-lava: pyproject.toml
+	@command -v micromamba >/dev/null || { echo "test-newest needs micromamba on the PATH, to install Python from conda-forge" >&2; exit 1; }
+	rm -rf $(NEWEST)
+	micromamba create --quiet --yes --prefix $(abspath $(NEWEST)) --override-channels --channel conda-forge python pip
+	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check --only-binary :all: --no-binary promise \
+		--editable . beartype hypothesis pandas pytest scikit-learn
+	@touch $@

@@ -20,10 +20,11 @@ PRELUDE = f"import runpy; runpy.run_path({__file__!r})['optimise_only_the_marks'
 def set_environment():
     """Call it before JAX is imported. Workers and subprocesses inherit it; a variable that is set stays."""
     if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = FLAGS
-        probe = subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], capture_output=True)
-        if probe.returncode:  # XLA aborts on a flag that it has retired
-            os.environ["XLA_FLAGS"] = ""
+        for flags in FLAGS, FLAGS.split()[0], "":  # XLA aborts on a flag that it has retired
+            os.environ["XLA_FLAGS"] = flags
+            probe = subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], capture_output=True)
+            if not probe.returncode:
+                break
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="lava-compiled-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)

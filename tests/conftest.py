@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import sys
 import uuid
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from hypothesis import settings
 from tests import compiler, shapes
 
 compiler.set_environment()
-shapes.check("lava_jax")
+if sys.version_info < (3, 15):  # where the import hook of jaxtyping 0.3.11 fails
+    shapes.check("lava_jax")
 compiler.optimise_only_the_marks()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -71,6 +73,9 @@ def private_settings(tmp_path_factory):
     """Tests neither read the user's key and records, nor write to the user's folders."""
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("LAVA_KEY", raising=False)
+        patch.setattr(
+            "lava_jax.progress.FIRST_LINE_SECONDS", float("inf")
+        )  # else stderr varies with the load
         patch.delenv("LAVA_RECORDS", raising=False)
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data")))

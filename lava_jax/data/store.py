@@ -12,8 +12,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import tensorflow_datasets as tfds
-from tensorflow_datasets.core.utils import gcs_utils
 
 from lava_jax.data.batch import Batch, stack
 from lava_jax.data.record import FIELDS, FORMAT, Record
@@ -25,9 +23,12 @@ from lava_jax.files import copy_file, failing_as, is_remote, local_copy, written
 
 try:
     import grain
+    import tensorflow_datasets as tfds
+    from tensorflow_datasets.core.utils import gcs_utils
 except ModuleNotFoundError as error:  # only on Windows does Grain do without array_record
     raise LavaError(
-        "score datasets need Grain and array_record here: pip install grain array_record"
+        "extracting scores needs tensorflow-datasets, grain and array_record, which pip installs on "
+        f"Python 3.14 or older; here {error.name} is missing"
     ) from error
 
 INFO = "dataset_info.json"  # written last: a dataset without it is unfinished

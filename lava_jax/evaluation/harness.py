@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
+from importlib.util import find_spec
 from itertools import chain, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -304,6 +305,7 @@ def _predictions(method: Method, batches: Iterable[Named]) -> Iterator[tuple[str
 
 
 def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "av", "tensorflow-datasets")}
+    names = "jax", "jaxlib", "numpy", "av", "tensorflow-datasets"
+    libraries = {name: version(name) for name in names if find_spec(name.replace("-", "_"))}
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     return {"lava-jax": __version__, "python": platform.python_version(), **libraries, "devices": devices}

@@ -48,7 +48,7 @@ def splice(scene: Scene, fake: Clip, visual: Spans, audio: Spans) -> Forgery:
 
 
 def _at(samples: Samples, positions: np.ndarray) -> Samples:
-    padded = np.append(samples, 0)
+    padded = np.concatenate([samples, [0]])
     return np.interp(positions.round(4), np.arange(len(padded)), padded, left=0).astype(np.float32)
 
 

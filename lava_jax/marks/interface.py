@@ -87,7 +87,7 @@ class Reading:
     @property
     def is_suspect(self) -> bool:
         """Whether some span speaks for a change, if only faintly."""
-        total = np.nancumsum(np.append(0, () if self.log_ratio is None else self.log_ratio))
+        total = np.nancumsum(np.concatenate([[0], () if self.log_ratio is None else self.log_ratio]))
         return bool(np.max(total - np.minimum.accumulate(total)) >= _SUSPECT)
 
 

@@ -328,7 +328,7 @@ def _clock(columns: Columns, rows: int, own: float | None, given: float | None) 
     if steps.sum() > _MOST_GAP * max(rows, 1000) or (clocks == ["time"] and steps.sum() > 4 * fps * rows):
         raise ValueError(f"its {clocks[0]}s lie too far apart; milliseconds go in a column time_ms")
 
-    places = np.append(0, steps.cumsum()).astype(int)
+    places = np.concatenate([[0], steps.cumsum()]).astype(int)
     frames = np.arange(places[-1] + 1)
     if seconds is not None and (np.diff(seconds) > 0).all():
         return order, places, fps, np.interp(frames, places, seconds)
@@ -341,7 +341,7 @@ def _pooled(scores: np.ndarray, edges: Float[np.ndarray, "edges"]) -> np.ndarray
     middle = np.floor((edges[:-1] + edges[1:]) / 2)
     ends = np.array([np.minimum(edges[:-1].round(), middle), np.maximum(edges[1:].round(), middle + 1)])
     total, size = (
-        np.diff(np.append(0, each.cumsum())[ends.clip(0, len(scores)).astype(int)], axis=0)[0]
+        np.diff(np.concatenate([[0], each.cumsum()])[ends.clip(0, len(scores)).astype(int)], axis=0)[0]
         for each in (np.nan_to_num(scores), ~np.isnan(scores))
     )
     return (total / np.where(size, size, np.nan)).clip(0, 1).astype(np.float32)

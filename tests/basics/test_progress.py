@@ -4,6 +4,7 @@ from lava_jax import progress
 def test_long_work_writes_lines_into_a_file_and_short_work_none(monkeypatch, capsys):
     now = [0]
     monkeypatch.setattr(progress, "monotonic", lambda: now[0])
+    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 10)
     for count in 2, 12:
         for _ in progress.progress(range(count), label="training", unit="step", status=lambda: "loss 2"):
             now[0] += 4

@@ -285,7 +285,7 @@ def _joint(before: Run, after: Run, known: Signal, signal: Signal, added: int) -
     start = max(before.start, before.stop - _SLACK)
     stop = max(min(after.stop, after.start + _SLACK), start + added + 1)
     fits = (_support(signal, run.clock.play(known), start, stop, KNOWN_OVER_TAG) for run in (before, after))
-    early, late = (np.cumsum(np.append(0, each.mean(axis=0))) for each in fits)
+    early, late = (np.cumsum(np.concatenate([[0], each.mean(axis=0)])) for each in fits)
     fit = early[: len(early) - added] - late[added:]
     if not added and fit.max() < early.max() - late.min() - _FORGED:  # neither clock explains the gap
         return start + int(early.argmax())

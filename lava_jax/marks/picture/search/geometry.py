@@ -167,7 +167,7 @@ def _reframed(aspect: float, stored: float) -> Iterator[View]:
             View(grid, (-x, wider - x, 0, 1)) for x in np.arange(0, wider - 1, wider / grid.columns / 4)
         )
     for angle in _ANGLES:
-        yield from _zoomed(aspect, np.append(1, _ZOOMS[:14]), angle)
+        yield from _zoomed(aspect, np.concatenate([[1], _ZOOMS[:14]]), angle)
 
 
 def _zoomed(aspect: float, zooms: np.ndarray, angle: float = 0.0) -> list[View]:

@@ -42,15 +42,8 @@ def run(args: argparse.Namespace) -> int:
         from lava_jax.pipeline.detect import Checker
         from lava_jax.records.signing import PublicKey
 
-    check = Checker(
-        key=secrets,
-        records=args.records,
-        signer=[PublicKey.load(path) for path in args.signer],
-        visual=args.visual,
-        audio=args.audio,
-        fusion=args.fusion,
-        trust=args.c2pa_trust,
-    )
+    signers = [PublicKey.load(path) for path in args.signer]
+    check = Checker(secrets, signers, args.records, args.visual, args.audio, args.fusion, args.c2pa_trust)
     out = outputs.Outputs(args, args.files, has_media=True)
     stems = outputs.unique_stems(args.files)
 

@@ -64,8 +64,7 @@ def detect(
         fusion: "default", "paper", the folder of a trained fusion, or a `Fusion`.
         trust: Certificates whose C2PA signatures count as trusted.
     """
-    settings = {"visual": visual, "audio": audio, "fusion": fusion, "trust": trust}
-    return Checker(key=key, records=records, signer=signer, **settings)(path)  # type: ignore[arg-type]
+    return Checker(_listed(key), _listed(signer), records, visual, audio, fusion, trust)(path)
 
 
 class Checker:
@@ -73,16 +72,14 @@ class Checker:
 
     def __init__(
         self,
-        *,
-        key: Key | Sequence[Key] | None = None,
-        records: PathLike | Sequence[PathLike] | None = None,
-        signer: PublicKey | Sequence[PublicKey] | None = None,
-        visual: str | PictureMark = "builtin",
-        audio: str | SoundMark = "builtin",
+        keys: Sequence[Key],
+        signers: Sequence[PublicKey],
+        records: PathLike | Sequence[PathLike] | None,
+        visual: str | PictureMark,
+        audio: str | SoundMark,
         fusion: PathLike | Fusion = "default",
         trust: PathLike | None = None,
     ) -> None:
-        keys, signers = _listed(key), _listed(signer)
         if not (keys or signers):
             raise LavaError("a check needs the key, or else records and their signer's public key")
         if not all(isinstance(each, PublicKey) for each in signers):

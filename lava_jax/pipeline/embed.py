@@ -154,7 +154,7 @@ def embed(
         lost = _losses(media, draft, list(tracks), shown, target)
         report, used = None, [marks[index not in shown] for index in tracks]
         if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
-            check = Checker(key=key, records="", visual=marks[0], audio=marks[1])
+            check = Checker([key], [], records="", visual=marks[0], audio=marks[1])
             stamp, report = read_back(draft, target, stamp, quality, write, check)
         record = stack.enter_context(recorded(draft, stamp.file_id, key, folder)) if folder else None
         if signer:

@@ -13,7 +13,7 @@ def written(track, folder):
 
 def test_the_copy_is_upright_in_colour_and_keeps_uneven_times(tmp_path):
     rgb = synthetic_clip(0, seconds=0.04, height=240, width=400).frames[0]
-    times, stored = [3.0, 3.04, 3.5, 3.53, 9.0], Frame.from_rgb(np.rot90(rgb, -1)[:, ::-1])
+    times, stored = [3.0, 3.04, 3.5, 3.53, 80_000.0], Frame.from_rgb(np.rot90(rgb, -1)[:, ::-1])
     frames = [Frame.from_image(stored.image, time, turns=1, mirrored=True) for time in times]
     small, _ = written(PictureTrack(lambda: frames, 240, 400, 400 / 240, 25, start=3.0), tmp_path)
     assert (small.height, small.width) == (186, 310)

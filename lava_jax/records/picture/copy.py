@@ -17,7 +17,7 @@ from lava_jax.media.encode import REPEATABLE_X264, Encoder, picture_packets
 PIXELS = 320 * 180  # whatever the shape, so that every copy costs the same to keep and to compare
 _SIDES = 16, 1024
 _SHORTEST_FRAME = 0.0155  # seconds: 60 a second, with rounded timestamps
-_TICK = Fraction(1, 90_000)
+_TICK = Fraction(1, 24_000)  # MP4 gives a frame 31 bits of these, and one may be held for a day
 # Tuning for the eye would invent texture, and move the error to where a comparison looks.
 _X264 = {"preset": "medium", "tune": "psnr", "crf": "19", "maxrate": "150k", "bufsize": "300k"}
 _X264["x264-params"] = f"{REPEATABLE_X264}:vbv-init=0.8"

@@ -63,7 +63,9 @@ def filled(like: Tree, arrays: dict[str, np.ndarray], path: Path, advice: str = 
     wanted = _named(like)
     for name in sorted(wanted.keys() | arrays.keys()):
         if name not in wanted or name not in arrays or np.shape(wanted[name]) != arrays[name].shape:
-            raise LavaError(f"{path} was trained with another {name.partition('.')[0]!r} stage; {advice}")
+            stored, given = (np.shape(each[name]) if name in each else "absent" for each in (arrays, wanted))
+            stage, detail = name.partition(".")[0], f"{name} is {stored} there, and {given} here"
+            raise LavaError(f"{path} was trained with another {stage!r} stage; {advice} ({detail})")
     return partition(like, _is_stored)[1]([jax.device_put(arrays[name]) for name in wanted])
 
 

@@ -1,5 +1,6 @@
 """The methods that a table can name."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from lava_jax.evaluation.settings import Paper, Variant
 from lava_jax.files import is_remote
 from lava_jax.fusion import Fusion, PaperFusion, Params, load_fusion
 from lava_jax.fusion.load import is_own_run
-from lava_jax.fusion.own import as_fusion
+from lava_jax.fusion.own import as_fusion, seeded_by
 from lava_jax.own_code import resolve
 from lava_jax.text import suggestion
 
@@ -140,7 +141,10 @@ def _loaded(use: str, known: Iterable[str], folder: Path) -> list[Method]:
         return [Method(use, load_fusion(use), "used")]
     if ":" not in use:
         raise LavaError(f"unknown method {use}; {suggestion(use, known)}")
-    return own_method(use, resolve(use, folder))
+    given = resolve(use, folder)
+    if (inspect.isclass(given) or inspect.isfunction(given)) and seeded_by(given):
+        raise LavaError(f"{use} makes an untrained model; name its training run too, as {use}:FOLDER")
+    return own_method(use, given)
 
 
 def own_method(name: str, given: Any) -> list[Method]:

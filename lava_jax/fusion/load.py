@@ -55,6 +55,8 @@ def load_fusion(source: PathLike = "default", *, fusion: Any = None, **changes: 
                 f"{source} holds the weights of your own model, and not its code; name that too, as "
                 f"MODULE:NAME:{source}, or in Python pass an untrained one to load_fusion as fusion="
             )
+        if isinstance(fusion, type):
+            raise LavaError(f"load_fusion takes an untrained {fusion.__name__}, not the class itself")
         return in_eval_mode(
             filled({"model": fusion}, arrays, path, "give the model that it trained")["model"]
         )

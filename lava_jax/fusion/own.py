@@ -85,7 +85,7 @@ def new_model(reference: str, folder: Path = Path(), seed: int = 0) -> Any:
     maker = resolve(reference, folder)
     if not (inspect.isclass(maker) or inspect.isfunction(maker)):
         return maker
-    takes = inspect.signature(maker).parameters
+    takes = seeded_by(maker)
     arguments: dict[str, Any] = {"seed": seed} if "seed" in takes else {}
     if "rngs" in takes:
         from flax import nnx
@@ -95,6 +95,12 @@ def new_model(reference: str, folder: Path = Path(), seed: int = 0) -> Any:
         return maker(**arguments)
     except TypeError as error:
         raise LavaError(f"{reference} must make a model from `seed`, `rngs` or nothing: {error}") from error
+
+
+def seeded_by(maker: Any) -> set[str]:
+    """Which of `seed` and `rngs` it takes. NNX's metaclass hides a class's own signature."""
+    functions = [maker, maker.__init__] if inspect.isclass(maker) else [maker]
+    return {"seed", "rngs"} & {name for each in functions for name in inspect.signature(each).parameters}
 
 
 def is_module(node: Any) -> bool:

@@ -17,8 +17,11 @@ from sklearn.metrics import log_loss
 import lava_jax as lava
 from lava_jax.cli import main
 from lava_jax.data.batch import stack
+from lava_jax.evaluation.methods import find_method
 from lava_jax.evaluation.run import held_out
+from lava_jax.evaluation.settings import Variant
 from lava_jax.fusion import as_fusion, load_fusion
+from lava_jax.fusion.own import new_model
 from lava_jax.training import Training, Validation
 from lava_jax.training import held_out as tables
 from lava_jax.training.validation import set_aside
@@ -168,3 +171,17 @@ def test_a_config_names_a_model_and_a_loss_and_runs_again(folder, tmp_path, monk
 def test_a_model_that_cannot_be_trained_is_told_why(scores, fusion, changes, words):
     with pytest.raises(lava.LavaError, match=words):
         lava.train(scores, fusion=fusion, settings=replace(SETTINGS, **changes))
+
+
+@pytest.mark.parametrize(("argument", "rngs"), [("seed=0", "nnx.Rngs(seed)"), ("*, rngs", "rngs")])
+def test_an_nnx_class_that_is_named_gets_the_seed(tmp_path, argument, rngs):
+    (tmp_path / "seeded.py").write_text(
+        "from flax import nnx\n"
+        "class Net(nnx.Module):\n"
+        f"    def __init__(self, {argument}):\n"
+        f"        self.layer = nnx.Linear(2, 1, rngs={rngs})\n"
+    )
+    first, again, other = (new_model("seeded:Net", tmp_path, seed).layer.kernel[...] for seed in (1, 1, 2))
+    assert (first == again).all() and (first != other).all()
+    with pytest.raises(lava.LavaError, match="as seeded:Net:FOLDER"):
+        find_method("mine", Variant(use="seeded:Net"), {}, tmp_path)

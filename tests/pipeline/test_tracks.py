@@ -3,6 +3,7 @@
 import av
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 from lava_jax import fusion
 from lava_jax.media import SoundTrack, open_media
@@ -65,3 +66,10 @@ def test_the_streaming_stretch_correction_is_the_papers():
 def test_the_papers_fusion_takes_the_stretch_from_the_lengths(lava, tmp_path):
     marked = lava.embed(make(tmp_path / "a.mkv", picture(), sound("flac", seconds=1.02)), tmp_path / "b.mkv")
     assert lava.detect(marked, fusion="paper").audio.stretch == pytest.approx(1.02, abs=1e-4)
+
+
+def test_a_model_that_gives_log_odds_for_a_batch_judges_a_file(lava, tmp_path):
+    marked = lava.embed(make(tmp_path / "a.mkv", picture(), sound("flac")), tmp_path / "b.mkv")
+    model = Partial(lambda bias, evidence: bias * evidence.where[:, :], -3.0)
+    # The pipeline adds its own small chance of a forgery that the marks cannot show.
+    assert lava.detect(marked, fusion=model).probability == pytest.approx(1 / (1 + np.exp(3)), abs=5e-3)

@@ -99,7 +99,7 @@ def new_model(reference: str, folder: Path = Path(), seed: int = 0) -> Any:
 
 def seeded_by(maker: Any) -> set[str]:
     """Which of `seed` and `rngs` it takes. NNX's metaclass hides a class's own signature."""
-    functions = [maker, maker.__init__] if inspect.isclass(maker) else [maker]
+    functions: list[Any] = [maker, maker.__init__] if inspect.isclass(maker) else [maker]
     return {"seed", "rngs"} & {name for each in functions for name in inspect.signature(each).parameters}
 
 

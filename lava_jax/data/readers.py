@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lava_jax.data.settings import SPLITS
 from lava_jax.data.splits import THROUGHOUT, Entry, Fake, LeftOut, Spans, stable_hash
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, local_path
@@ -41,6 +42,8 @@ def list_sources(
             left_out.update([source])
         elif not (isinstance(source, Entry) and source.path):
             raise LavaError(f"the dataset {dataset} lists {quoted(source)}, which is no Entry with a path")
+        elif source.split not in (None, *SPLITS):
+            raise LavaError(f"{source.name} has the split {quoted(source.split)}, which is none of {SPLITS}")
         elif sources.setdefault(source.name, source) is not source:
             left_out[source.name] = "a second row for one file, which is read once"
     if not sources:
@@ -73,11 +76,11 @@ def _folder(root: Path) -> Listing:
     first_copy: dict[int, str] = {}
     for path in videos:
         group = path.parts[shared]
-        twin = first_copy.setdefault(_glance(root / path), group)
+        twin = first_copy.setdefault(_quick_hash(root / path), group)
         yield Entry(path.as_posix(), str(root / path), group, donors=(twin,) * (twin != group))
 
 
-def _glance(path: Path) -> int:
+def _quick_hash(path: Path) -> int:
     """A hash of a file's size and start."""
     if path.is_file() and os.access(path, os.R_OK):
         with path.open("rb") as file:
@@ -217,13 +220,7 @@ def _fakeavceleb_rows(table: Path) -> Iterator[list[str]]:
 READERS: dict[str, tuple[Callable[[Path], Listing], str]] = {
     "folder": (_folder, "a folder with videos (.mp4, .mov, .mkv, .webm and the like) at any depth"),
     "lavdf": (_lavdf, "LAV-DF, with metadata.json or metadata.min.json beside train/, dev/ and test/"),
-    "fakeavceleb": (
-        _fakeavceleb,
-        "FakeAVCeleb, with meta_data.csv beside RealVideo-RealAudio/ and the fakes",
-    ),
+    "fakeavceleb": (_fakeavceleb, "FakeAVCeleb, with meta_data.csv beside its four folders of videos"),
     "voxceleb2": (_voxceleb2, "VoxCeleb2, with videos such as dev/mp4/id00012/VIDEO/00001.mp4"),
-    "avdeepfake1m": (
-        _avdeepfake1m,
-        "AV-Deepfake1M, with train/ or val/ beside its _metadata.json or _metadata/",
-    ),
+    "avdeepfake1m": (_avdeepfake1m, "AV-Deepfake1M, with train/ or val/ beside its _metadata(.json)"),
 }

@@ -73,7 +73,8 @@ def split_sources(
     left_out = {}
     for source in sorted(sources, key=lambda source: stable_hash(seed, source.name)):
         split = home[source.group]
-        if any(home[donor] != split for donor in source.donors) or source.split not in (None, split):
+        # A donor need not have clips of their own.
+        if {source.split or split, *(home.get(donor, split) for donor in source.donors)} != {split}:
             left_out[source.name] = "its speaker, original or donor is in another split"
         elif split not in splits:
             left_out[source.name] = f"in the dataset's {split} split, whose share is 0"

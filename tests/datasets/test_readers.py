@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from lava_jax.data.readers import READERS, generated, list_sources
 from lava_jax.data.splits import THROUGHOUT, Entry, split_sources
 from lava_jax.errors import LavaError
+from lava_jax.plugins import plugin
 
 SHARES = {"validation": 0.25, "test": 0.75}
 TABLE = """source,target1,target2,method,category,type,race,gender,path,
@@ -196,6 +197,17 @@ def test_splits_share_no_speaker(casts, limit):
     assert sum(map(len, speakers)) == len(set().union(*speakers))
     assert sum(map(len, splits.values())) <= (limit or len(sources))
     assert limit or sum(map(len, splits.values())) + len(left_out) == len(sources)
+
+
+def test_a_donor_needs_no_clips_where_the_dataset_names_the_splits():
+    entry = Entry("a", "a.mp4", "ann", donors=("bob",), split="test")
+    assert split_sources([entry], SHARES) == ({"validation": [], "test": [entry]}, {})
+
+
+def test_a_readers_unknown_split_is_refused(tmp_path):
+    reader = plugin(lambda root: [Entry("a", "a.mp4", "ann", split="val")])
+    with pytest.raises(LavaError, match="a has the split 'val'"):
+        list_sources(reader, tmp_path)
 
 
 def test_splits_follow_their_shares_and_the_seed():

@@ -18,6 +18,7 @@ import numpy as np
 from lava_jax.data.fingerprint import fingerprint, short_name, source_name
 from lava_jax.data.measure import Treatment, measure
 from lava_jax.data.readers import generated, list_sources
+from lava_jax.data.record import Record
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, LeftOut, split_sources, stable_hash
 from lava_jax.data.store import INFO, Store, build
@@ -26,7 +27,6 @@ from lava_jax.files import PathLike, as_path, failing_as, is_remote, write_text,
 from lava_jax.forgery.marking import Marker
 from lava_jax.fusion.load import load_fusion
 from lava_jax.marks.key import Key
-from lava_jax.media import ahead
 from lava_jax.owned import replacing
 from lava_jax.progress import progress
 from lava_jax.text import as_csv
@@ -52,7 +52,7 @@ class _Job:
     def missing(self, conditions: Iterable[Treatment]) -> list[Treatment]:
         return [condition for condition in conditions if not self.file(condition).exists()]
 
-    def excuse(self, conditions: Iterable[Treatment]) -> Path:
+    def skip_note(self, conditions: Iterable[Treatment]) -> Path:
         """Where a worker says why it could not measure these conditions."""
         return self.folder / f"skipped-{short_name(sorted(each.key for each in conditions))}.txt"
 
@@ -81,12 +81,12 @@ def extract(
         write_text(root / "settings.json", json.dumps(about, indent=1))
         divide(jobs[settings.shard :: settings.shards], lambda own: _work(own, wanted, settings))
 
-        unfinished = {job.source.name: job.excuse(wanted) for job in jobs if job.missing(wanted)}
-        if not all(excuse.exists() for excuse in unfinished.values()):
+        unfinished = {job.source.name: job.skip_note(wanted) for job in jobs if job.missing(wanted)}
+        if not all(skip_note.exists() for skip_note in unfinished.values()):
             return None
-        skipped = {name: json.loads(excuse.read_text()) for name, excuse in unfinished.items()}
+        skipped = {name: json.loads(skip_note.read_text()) for name, skip_note in unfinished.items()}
         divide([as_path(folder)], lambda own: _name_left_out(left_out | skipped, own))
-        _tell_of(skipped, len(jobs))
+        _report_skipped(skipped, len(jobs))
         done = [job for job in jobs if job.source.name not in skipped]
         splits = {split: [job for job in done if job.split == split] for split in settings.shares}
         selection = short_name({split: [job.folder.name for job in own] for split, own in splits.items()})
@@ -135,49 +135,43 @@ def _jobs(settings: Extraction, media: PathLike | None, root: Path, home: Path) 
 def _work(jobs: Sequence[_Job], conditions: Sequence[Treatment], settings: Extraction) -> None:
     if not (jobs := [job for job in jobs if job.missing(conditions)]):
         return
-    fusion, local, stop = load_fusion(), threading.local(), threading.Event()
-    events: SimpleQueue[Future[None] | None] = SimpleQueue()  # None for each record, and each job that ends
+    fusion, waiting, stop = load_fusion(), iter(jobs), threading.Event()
+    events: SimpleQueue[Future[None] | None] = SimpleQueue()  # None for each record, or a worker that ended
 
-    def own_marker() -> Marker:
-        """Each thread has its own, since a bridged model may keep state between calls."""
-        if not hasattr(local, "marker"):
-            key = experiment_key(settings.seed)
-            local.marker = Marker(key, settings.visual, settings.audio, settings.strength)
-            _ = local.marker.picture, local.marker.sound  # a backend that cannot load is no fault of a clip
-        return local.marker
+    def work() -> None:
+        """Each worker has its own marks, since a bridged model may keep state between calls."""
+        marker = Marker(experiment_key(settings.seed), settings.visual, settings.audio, settings.strength)
+        _ = marker.picture, marker.sound  # a backend that cannot load is no fault of a clip
+        while not stop.is_set() and (job := next(waiting, None)):
+            job.folder.mkdir(parents=True, exist_ok=True)
+            for condition, record in measured(job, marker):
+                with written_whole(job.file(condition)) as draft:
+                    np.savez_compressed(draft, **record.to_fields())
+                events.put(None)
+                if stop.is_set():
+                    return
 
-    def run(job: _Job) -> None:
-        job.folder.mkdir(parents=True, exist_ok=True)
-        records = measure(job.source, job.missing(conditions), settings, own_marker(), fusion, job.seed)
-        while not stop.is_set():
-            try:
-                condition, record = next(records)
-            except StopIteration:
-                return
-            except (LavaError, av.FFmpegError) as error:
-                write_text(job.excuse(conditions), json.dumps(str(error)))
-                return
-            with written_whole(job.file(condition)) as draft:
-                np.savez_compressed(draft, **record.to_fields())
-            events.put(None)
-
-    def measured(futures: Iterable[Future[None]]) -> Iterator[None]:
-        """One item for each record, since a clip with many conditions can take minutes."""
-        for future in futures:
-            future.add_done_callback(events.put)
-            yield from iter(events.get, future)  # type: ignore[misc]
-            future.result()
-
-    total = sum(len(job.missing(conditions)) for job in jobs)
-    with ThreadPoolExecutor(settings.workers) as pool:
-        # Not `pool.map`, which would queue a million jobs at once.
-        futures = ahead((pool.submit(run, job) for job in jobs), 4 * settings.workers)
+    def measured(job: _Job, marker: Marker) -> Iterator[tuple[Treatment, Record]]:
         try:
-            deque(progress(measured(futures), total=total, label="extracting", unit="clip"), 0)
+            yield from measure(job.source, job.missing(conditions), settings, marker, fusion, job.seed)
+        except (LavaError, av.FFmpegError) as error:
+            write_text(job.skip_note(conditions), json.dumps(str(error)))
+
+    def records(pool: ThreadPoolExecutor) -> Iterator[None]:
+        """One item for each record, since a clip with many conditions can take minutes."""
+        for _ in range(workers):
+            pool.submit(work).add_done_callback(events.put)
+        for _ in range(workers):
+            while (ended := events.get()) is None:
+                yield None
+            ended.result()
+
+    workers, total = min(settings.workers, len(jobs)), sum(len(job.missing(conditions)) for job in jobs)
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            deque(progress(records(pool), total=total, label="extracting", unit="clip"), 0)
         finally:
             stop.set()
-            futures.close()
-            pool.shutdown(cancel_futures=True)
 
 
 def _name_left_out(left_out: LeftOut, folders: Sequence[Path]) -> None:
@@ -187,7 +181,7 @@ def _name_left_out(left_out: LeftOut, folders: Sequence[Path]) -> None:
                 write_text(drafts / "left_out.csv", as_csv(("clip", "reason"), sorted(left_out.items())))
 
 
-def _tell_of(skipped: dict[str, str], total: int) -> None:
+def _report_skipped(skipped: dict[str, str], total: int) -> None:
     if not skipped:
         return
     listed = "; ".join(f"{name} ({reason})" for name, reason in list(skipped.items())[:_NAMED])

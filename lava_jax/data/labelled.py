@@ -86,9 +86,8 @@ def labelled_set(
     database.execute("create table clips (name primary key, clip)")
     homes: dict[str, str | None] = {}
     entries, known, contents, sums = {}, {"tracks", "offset"}, 0, np.zeros((2, 2, 2))
-    for scored in progress(
-        read_clips(columns or source, options, _COLUMNS, skip), label="reading", unit="clip"
-    ):
+    tables = read_clips(columns or source, options, _COLUMNS, skip)
+    for scored in progress(tables, label="reading", unit="clip"):
         with blaming(scored.origin):
             key = scored.name or as_path(name).stem
             if key in entries:

@@ -34,11 +34,7 @@ FIELDS: dict[str, tuple[tuple[int | None, ...], type, str]] = {
     "fps": ((), np.float32, "Frames per second."),
     "labels": ((3, None), np.bool_, "Forged in any way, in the picture, in the sound."),
     "spans": ((), str, "The dataset's own forged [start, end] seconds as JSON, or null. Since 1.1."),
-    "evidence": (
-        (3, 2, 2, None),
-        np.float32,
-        f"By timing {TIMINGS}, track (picture, sound), (score, log ratio).",
-    ),
+    "evidence": ((3, 2, 2, None), np.float32, f"By timing {TIMINGS}, track, and score or log ratio."),
     "offsets": ((3, 2), np.float32, "By timing, the sound's lag in seconds: as known (or NaN), and true."),
     "paths": ((3, None), np.float32, "By timing, the true lag of each frame's sound. Since 1.1."),
     "passive": ((3, None), np.float32, f"The scores of {BASELINES}."),
@@ -101,8 +97,8 @@ class Record:
         batches = [self.batches[timing] for timing in TIMINGS]
         facts = asdict(replace(self.facts, maps=None, checked=None))
         fields = {
-            "name": _encodable(self.name),
-            "group": _encodable(self.group),
+            "name": self.name.encode(errors="backslashreplace").decode(),  # a file's need not be valid UTF-8
+            "group": self.group.encode(errors="backslashreplace").decode(),
             "facts": json.dumps(facts, default=lambda array: array.tolist()),
             "fps": batches[0].evidence.fps,
             "labels": [batches[0].label, batches[0].visual, batches[0].audio],
@@ -125,9 +121,8 @@ class Record:
         ):
             evidence = Evidence(Channel(*picture), Channel(*sound), label | True, fields["fps"], known)
             batches[timing] = Batch(evidence, label, visual, audio, true, path)
-        facts: dict[str, Any] = {
-            name: tuple(v) if isinstance(v, list) else v for name, v in json.loads(fields["facts"]).items()
-        }
+        facts = json.loads(fields["facts"])
+        facts |= {name: tuple(value) for name, value in facts.items() if isinstance(value, list)}
         facts |= {track: TrackFacts(**facts[track]) for track in ("visual", "audio")}
         facts |= {name: np.array(facts[name]) for name in ("times", "path") if facts.get(name) is not None}
         return cls(
@@ -140,8 +135,3 @@ class Record:
             dict(zip(FIDELITY, fields["fidelity"].tolist(), strict=True)),
             json.loads(fields.get("spans", "null")),
         )
-
-
-def _encodable(name: str) -> str:
-    """A file's name need not be valid UTF-8."""
-    return name.encode(errors="backslashreplace").decode()

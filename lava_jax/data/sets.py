@@ -97,7 +97,7 @@ class LabelledSet:
             )
         return _Lazy(parts[0] if len(parts) == 1 else [key for part in parts for key in part], self.read)
 
-    def draw(self, rng: np.random.Generator, clips: int, frames: int, timing: str = "withheld") -> Batch:
+    def draw(self, rng: np.random.Generator, clips: int, frames: int) -> Batch:
         """Clips from outside the test split at random, each cut to a random window of at most `frames`."""
 
         def window(clip: Batch) -> Batch:
@@ -108,9 +108,8 @@ class LabelledSet:
             return cut._replace(lost=clip.lost)
 
         records = self.records("fit")
-        return stack(
-            [window(records[n].batch(timing)) for n in rng.integers(len(records), size=clips)], frames
-        )
+        drawn = (records[n].batch("withheld") for n in rng.integers(len(records), size=clips))
+        return stack([window(clip) for clip in drawn], frames)
 
     def _parts(self, split: str) -> list[Sequence[Any]]:
         names = ("validation", "train") if split == "fit" else named_splits(split)

@@ -31,6 +31,7 @@ except ModuleNotFoundError as error:  # only on Windows does Grain do without ar
         f"Python 3.14 or older; here {error.name} is missing"
     ) from error
 
+Files = Mapping[str, Sequence[Path]]  # each clip's, by split
 INFO = "dataset_info.json"  # written last: a dataset without it is unfinished
 
 # The library sees local paths only. Without this, some versions look every dataset up in a public bucket.
@@ -60,13 +61,10 @@ class Store:
 
     def labelled(self, *conditions: str) -> LabelledSet:
         """The `Record`s of one condition, or of several pooled, which are then named after theirs."""
-        folders = []
-        for condition in conditions:
-            if (folder := self.folders.get(condition)) is None:
-                raise LavaError(f"the condition {condition!r} was not extracted")
-            if folder not in self._opened:
-                self._opened[folder] = self._open(folder)
-            folders.append(folder)
+        for unknown in {*conditions} - self.folders.keys():
+            raise LavaError(f"the condition {unknown!r} was not extracted")
+        folders = [self.folders[condition] for condition in conditions]
+        self._opened.update({folder: self._open(folder) for folder in {*folders} - self._opened.keys()})
 
         def read(key: tuple[int, str, int]) -> Record:
             part, split, number = key
@@ -101,9 +99,7 @@ class Store:
                 raise LavaError(f"the scores in {folder} need array_record; delete that folder to do without")
             return tfds.builder_from_directory(local).as_data_source()
         except (OSError, ValueError, KeyError) as error:
-            raise LavaError(
-                f"cannot read the scores in {folder}; delete that folder to rebuild it"
-            ) from error
+            raise LavaError(f"cannot read the scores in {folder}; delete it to rebuild them") from error
 
 
 class LavaScores(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
@@ -112,9 +108,7 @@ class LavaScores(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # ty
     name = "lava_scores"
     VERSION = tfds.core.Version(f"{FORMAT}.1.0")
 
-    def __init__(
-        self, files: Mapping[str, Sequence[Path]], about: Mapping[str, object], data_dir: str
-    ) -> None:
+    def __init__(self, files: Files, about: Mapping[str, object], data_dir: str) -> None:
         self._files, self._about = files, about
         super().__init__(data_dir=data_dir, file_format=_file_format())
 
@@ -142,7 +136,7 @@ class LavaScores(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # ty
                 yield index, {name: array if array.ndim else array.item() for name, array in fields.items()}
 
 
-def build(folder: Path, files: Mapping[str, Sequence[Path]], about: Mapping[str, object]) -> None:
+def build(folder: Path, files: Files, about: Mapping[str, object]) -> None:
     """Gather each split's records into the dataset `folder`. Workers that race write the same files."""
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".partial", dir=None if is_remote(folder) else folder.parent) as scratch:

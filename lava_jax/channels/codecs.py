@@ -20,8 +20,6 @@ from lava_jax.media import pixels
 from lava_jax.media.encode import REPEATABLE_X264
 from lava_jax.media.tracks import to_audio, to_block
 
-_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1"}
-
 
 def named(options: Iterable[object]) -> dict[str, str]:
     """Options that are written as name=value."""
@@ -157,6 +155,6 @@ def _filtered(graph: Any, source: Any, filters: list[str], frames: Iterable[Any]
 
 def _block(sound: Sound, rate: int) -> av.AudioFrame:
     channels = np.atleast_2d(sound)
-    block = to_audio(channels, rate, _LAYOUTS[len(channels)])
+    block = to_audio(channels, rate, f"{len(channels)}c")  # FFmpeg's usual layout for so many channels
     block.pts, block.time_base = 0, Fraction(1, rate)
     return block

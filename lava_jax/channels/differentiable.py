@@ -3,33 +3,20 @@
 An argument that sets a shape must be a Python number. Any other may be traced, and has a gradient.
 """
 
+import io
 from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
 from scipy import fft
 
 Video = Float[Array, "frames height width 3"]
 Waveform = Float[Array, "samples"]
 
-# ITU-T T.81, tables K.1 and K.2: the steps that libjpeg uses at quality 50.
-_LUMA_STEPS = np.array(
-    [
-        [16, 11, 10, 16, 24, 40, 51, 61],
-        [12, 12, 14, 19, 26, 58, 60, 55],
-        [14, 13, 16, 24, 40, 57, 69, 56],
-        [14, 17, 22, 29, 51, 87, 80, 62],
-        [18, 22, 37, 56, 68, 109, 103, 77],
-        [24, 35, 55, 64, 81, 104, 113, 92],
-        [49, 64, 78, 87, 103, 121, 120, 101],
-        [72, 92, 95, 98, 112, 100, 103, 99],
-    ]
-)
-_CHROMA_STEPS = np.pad(
-    [[17, 18, 24, 47], [18, 21, 26, 66], [24, 26, 56, 99], [47, 66, 99, 99]], (0, 4), constant_values=99
-)
 _DCT = fft.dct(np.eye(8, dtype=np.float32), axis=0, norm="ortho")
 _LUMA = np.array([0.299, 0.587, 0.114])
 _YCBCR = np.stack([_LUMA, ([0, 0, 1] - _LUMA) / 1.772, ([1, 0, 0] - _LUMA) / 1.402])
@@ -64,9 +51,8 @@ def blur(frames: Video, deviation: ArrayLike, *, over_time: ArrayLike = 0.0, rad
     for axis, width in enumerate((over_time, deviation, deviation)):
         weights = jax.nn.softmax(-0.5 * taps**2 / (width**2 + 1e-6))
         padded = jnp.pad(frames, [(radius * (each == axis),) * 2 for each in range(4)], "edge")
-        shifted = (
-            jax.lax.slice_in_dim(padded, i, i + frames.shape[axis], axis=axis) for i in range(len(taps))
-        )
+        size = frames.shape[axis]
+        shifted = (jax.lax.slice_in_dim(padded, i, i + size, axis=axis) for i in range(len(taps)))
         frames = jnp.asarray(sum(weight * each for weight, each in zip(weights, shifted, strict=True)))
     return frames
 
@@ -82,9 +68,7 @@ def jpeg(frames: Video, quality: float | Array, *, soft: bool = False) -> Video:
     """
     count, height, width, _ = frames.shape
     percent = jnp.where(quality < 50, 5000 // quality, 200 - 2 * quality)
-    luma_steps, chroma_steps = (
-        jnp.clip((table * percent + 50) // 100, 1, 255) / 255 for table in (_LUMA_STEPS, _CHROMA_STEPS)
-    )
+    luma_steps, chroma_steps = jnp.clip((_jpeg_steps() * percent + 50) // 100, 1, 255) / 255
     padded = jnp.pad(frames, [(0, 0), (0, -height % 16), (0, -width % 16), (0, 0)], "edge")
     planes = _mixed(jnp.moveaxis(padded, -1, 0) - 128 / 255, _YCBCR)
     halved = planes[1:].reshape(2, count, -1, 2, padded.shape[2] // 2, 2).mean((3, 5))
@@ -92,6 +76,12 @@ def jpeg(frames: Video, quality: float | Array, *, soft: bool = False) -> Video:
     planes = jnp.concatenate([quantise_blocks(planes[:1], luma_steps, soft=soft), chroma])
     rgb = jnp.moveaxis(_mixed(planes, np.linalg.inv(_YCBCR)), 0, -1) + 128 / 255
     return rgb[:, :height, :width].clip(0, 1)
+
+
+def _jpeg_steps() -> Int[np.ndarray, "2 8 8"]:
+    """Of luma and chroma: tables K.1 and K.2 of ITU-T T.81, which libjpeg uses at quality 50."""
+    Image.new("RGB", (8, 8)).save(file := io.BytesIO(), "jpeg", quality=50)
+    return np.reshape([*JpegImageFile(io.BytesIO(file.getvalue())).quantization.values()], (2, 8, 8))
 
 
 def quantise_blocks(

@@ -53,9 +53,7 @@ def _perspective(clip: Clip, rng: Random, share: float = 0.1) -> Frames:
     u, v = (corners * size).T
     # The homography from each (x, y) back to its (u, v), with its last entry fixed at 1.
     affine, none = np.column_stack([x, y, np.ones(4)]), np.zeros((4, 3))
-    rows = np.block(
-        [[affine, none, -u[:, None] * affine[:, :2]], [none, affine, -v[:, None] * affine[:, :2]]]
-    )
+    rows = np.block([[affine, none, -(u * [x, y]).T], [none, affine, -(v * [x, y]).T]])
     view = Image.Transform.PERSPECTIVE, np.linalg.solve(rows, np.concatenate([u, v])).tolist(), _LINEAR
     return np.stack([np.asarray(Image.fromarray(rgb).transform(size, *view)) for rgb in clip.frames])
 
@@ -63,11 +61,9 @@ def _perspective(clip: Clip, rng: Random, share: float = 0.1) -> Frames:
 def _followed(frames: Frames, boxes: Float[np.ndarray, "frames 4"], scale: float = 1) -> Frames:
     """Each frame's box, between pixels too: left, top, right and bottom, as shares of the picture."""
     size = frames.shape[2:0:-1]
-    shown = even(scale * size[0]), even(scale * size[1])
+    shown = size if scale == 1 else (even(scale * size[0]), even(scale * size[1]))
     views = zip(map(Image.fromarray, frames), (boxes.clip(0, 1) * np.tile(size, 2)).tolist(), strict=True)
-    return np.stack(
-        [np.asarray(image.resize(size if scale == 1 else shown, box=box)) for image, box in views]
-    )
+    return np.stack([np.asarray(image.resize(shown, box=box)) for image, box in views])
 
 
 def _pan(clip: Clip, rng: Random, kept: float = 0.7) -> Frames:

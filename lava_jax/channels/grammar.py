@@ -10,6 +10,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -31,7 +32,8 @@ class Call(NamedTuple):
     arguments: tuple[float | str, ...] = ()
 
     def __str__(self) -> str:
-        written = (each if isinstance(each, str) else f"{each:.12g}" for each in self.arguments)
+        plain = partial(np.format_float_positional, trim="-")  # the notation has no exponents
+        written = (each if isinstance(each, str) else plain(each) for each in self.arguments)
         return f"{self.name}({','.join(written)})" if self.arguments else self.name
 
 
@@ -64,8 +66,11 @@ class Catalogue(NamedTuple):
     entries: Mapping[str, Any]
     check: Callable[..., None]
 
-    def parse(self, text: str, home: Path = Path()) -> Chain:
-        """Load the plug-ins, looking in `home` first, and refuse the text if any draw could be wrong."""
+    def parse(self, source: Any, home: Path = Path()) -> Chain:
+        """Refuse a text, or a user's object, if any draw could be wrong. Plug-ins are sought in `home`."""
+        if isinstance(source, Chain):
+            return source
+        text = place = source if isinstance(source, str) else plugins.plugin(source)
         used: dict[str, Any] = {}
 
         def find(name: str) -> Any:
@@ -76,7 +81,6 @@ class Catalogue(NamedTuple):
                 used[name] = plugins.load(name, home) if ":" in name else self.entries[name]
             return used[name]
 
-        place = text
         try:
             for call in list(_expand(text, self.entries, find, None)):
                 place = str(call)

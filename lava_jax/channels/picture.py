@@ -30,21 +30,19 @@ def _pixels(change: Callable[..., np.ndarray], low: float, high: float) -> Step:
     return Step.on_pixels(change).within(low, high)
 
 
-def _coded(clip: Clip, codec: str, recipe: str, options: tuple[str, ...]) -> Frames:
-    """`recipe` holds FFmpeg's options, and `options` those that the user adds or changes."""
-    return codecs.code_video(clip.frames, clip.fps, codec, codecs.named([*recipe.split(), *options]))
-
-
 def _codec(codec: str, recipe: str, low: float, high: float) -> Step:
-    return _pixels(
-        lambda c, _, number, *more: _coded(c, codec, recipe.format(f"{number:g}"), more), low, high
-    )
+    """`recipe` holds FFmpeg's options, with {0} for the step's number. The user may add or change some."""
+
+    def code(clip: Clip, _: Random, number: float, *options: str) -> Frames:
+        chosen = codecs.named([*recipe.format(f"{number:g}").split(), *options])
+        return codecs.code_video(clip.frames, clip.fps, codec, chosen)
+
+    return _pixels(code, low, high)
 
 
 def _starved(clip: Clip, _: Random, kilobits: float = 350, *options: str) -> Frames:
-    return _coded(
-        clip, "libx264", f"crf=23 preset=veryfast maxrate={kilobits:g}k bufsize={kilobits:g}k", options
-    )
+    usual = {"crf": "23", "preset": "veryfast", "maxrate": f"{kilobits:g}k", "bufsize": f"{kilobits:g}k"}
+    return codecs.code_video(clip.frames, clip.fps, "libx264", usual | codecs.named(options))
 
 
 def _capped(clip: Clip, rng: Random, bits: float, *options: str) -> Frames:
@@ -98,6 +96,10 @@ def _grainy(clip: Clip, rng: Random) -> np.ndarray:
     """Old black-and-white film."""
     grey = 1.4 * clip.frames.mean(-1, keepdims=True) - 40
     return to_uint8(grey + rng.normal(0, 3, grey.shape)).repeat(3, -1)
+
+
+def _pure(clip: Clip, rng: Random) -> Frames:
+    return np.uint8(255) * (clip.frames > np.quantile(clip.frames[0], rng.uniform(0.4, 0.995)))
 
 
 def _sky(clip: Clip, rng: Random) -> np.ndarray:
@@ -196,9 +198,7 @@ STEPS: dict[str, Step | str] = {
     "grainy": Step.on_pixels(_grainy),
     "dark": Step.on_pixels(lambda clip, _: np.float32(1.2) * clip.frames - 70),
     "dim": Step.on_pixels(lambda c, rng: np.float32(rng.uniform(0.15, 0.5)) * c.frames + rng.uniform(5, 25)),
-    "pure": Step.on_pixels(
-        lambda c, rng: np.uint8(255) * (c.frames > np.quantile(c.frames[0], rng.uniform(0.4, 0.995)))
-    ),
+    "pure": Step.on_pixels(_pure),
     "shadowed": Step.on_pixels(_shadowed),
     "patch_of_sky": Step.on_pixels(_sky),
     "sky": "still@0.3 + patch_of_sky",

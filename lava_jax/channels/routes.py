@@ -14,7 +14,6 @@ from lava_jax.channels.step import Step, check_step
 from lava_jax.channels.truth import Forgery, to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.media import Clip
-from lava_jax.plugins import plugin
 
 STEPS = {"clean": Step(moves=False), "plain": "clean"} | picture.STEPS | geometry.STEPS
 STEPS |= sound.STEPS | timing.STEPS | reposts.CHANNELS
@@ -32,7 +31,7 @@ class Route:
 
     @classmethod
     def draw(cls, channel: str | Step | Chain, seed: int = 0) -> Self:
-        chain = _parsed(channel)
+        chain = CHANNELS.parse(channel)
         calls = chain.draw(np.random.default_rng([seed, 0, 1]))
         picture = tuple(call for call in calls if chain.entries[call.name].picture)
         return cls(picture, tuple(call for call in calls if chain.entries[call.name].sound), seed, chain)
@@ -68,7 +67,7 @@ def transmit(sent: Forgery | Clip, channel: str | Step | Chain, seed: int = 0) -
 
 def drawn(channel: str, seed: int = 0) -> str:
     """The steps and settings that `transmit` takes for this `channel` and `seed`, as a channel's name."""
-    return "+".join(map(str, _parsed(channel).draw(np.random.default_rng([seed, 0, 1])))) or "clean"
+    return "+".join(map(str, CHANNELS.parse(channel).draw(np.random.default_rng([seed, 0, 1])))) or "clean"
 
 
 def straight_through(
@@ -104,9 +103,3 @@ def straight_through(
 
     still, like = jax.lax.stop_gradient(media), jax.ShapeDtypeStruct(media.shape, jnp.float32)
     return jax.pure_callback(send, like, still, vmap_method="sequential") + (media - still)
-
-
-def _parsed(channel: str | Step | Chain) -> Chain:
-    if isinstance(channel, Chain):
-        return channel
-    return CHANNELS.parse(channel if isinstance(channel, str) else plugin(channel))

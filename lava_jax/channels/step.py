@@ -11,6 +11,7 @@ import numpy as np
 from lava_jax.channels.grammar import check_arguments
 from lava_jax.channels.truth import Forgery, to_uint8
 from lava_jax.errors import LavaError
+from lava_jax.media import Clip
 
 Change = Callable[..., Forgery]
 
@@ -55,7 +56,7 @@ class Step:
 
         @wraps(change)
         def picture(forgery: Forgery, rng: np.random.Generator, *arguments: Any) -> Forgery:
-            frames = change(replace(forgery.clip, frames=_read_only(forgery.clip.frames)), rng, *arguments)
+            frames = change(_read_only(forgery.clip, forgery.clip.frames), rng, *arguments)
             return forgery.with_tracks(frames=to_uint8(_shaped_like(forgery.clip.frames, frames, change)))
 
         return cls(picture, moves=False)
@@ -71,7 +72,7 @@ class Step:
         @wraps(change)
         def picture(forgery: Forgery, rng: np.random.Generator, *arguments: Any) -> Forgery:
             def moved(frames: np.ndarray) -> np.ndarray:
-                result = change(replace(forgery.clip, frames=_read_only(frames)), deepcopy(rng), *arguments)
+                result = change(_read_only(forgery.clip, frames), deepcopy(rng), *arguments)
                 return to_uint8(_shaped_like(frames, result, change, axes=1))
 
             frames, forged = np.ascontiguousarray(moved(forgery.clip.frames)), forgery.cover.any((1, 2))
@@ -80,7 +81,7 @@ class Step:
                 mask = forgery.cover[needed, ..., None].repeat(3, -1)
                 padding = moved(np.zeros_like(mask[:1] if steady else mask))[..., 0]
                 cover[needed] = np.maximum(moved(mask)[..., 0], padding) - padding
-            return replace(forgery, clip=replace(forgery.clip, frames=frames), cover=cover)
+            return replace(forgery.with_tracks(frames=frames), cover=cover)
 
         return cls(picture)
 
@@ -112,9 +113,9 @@ def check_step(step: Any, *arguments: float | str) -> None:
         check_arguments(change, *arguments)
 
 
-def _read_only(frames: np.ndarray) -> np.ndarray:
-    """Other conditions use the same frames."""
-    return np.broadcast_to(frames, frames.shape)
+def _read_only(clip: Clip, frames: np.ndarray) -> Clip:
+    """`clip` with these frames, which other conditions use too."""
+    return replace(clip, frames=np.broadcast_to(frames, frames.shape))
 
 
 def _shaped_like(sent: np.ndarray, result: Any, change: Callable[..., Any], axes: int = 4) -> np.ndarray:

@@ -20,14 +20,9 @@ def nearest(count: int, ratio: float, available: int) -> np.ndarray:
     return np.minimum(np.rint(np.arange(count) * ratio).astype(int), available - 1)
 
 
-def _show(forgery: Forgery, shown: np.ndarray) -> Forgery:
-    labels = {name: getattr(forgery, name)[shown] for name in ("visual", "audio", "cover")}
-    return replace(forgery, clip=replace(forgery.clip, frames=forgery.clip.frames[shown]), **labels)
-
-
 def _every(forgery: Forgery, ratio: float) -> Forgery:
     count = len(forgery.times)
-    return _show(forgery, nearest(max(1, round(count / ratio)), ratio, count))
+    return forgery.showing(nearest(max(1, round(count / ratio)), ratio, count))
 
 
 def _frame_rate(forgery: Forgery, _: Random, fps: float) -> Forgery:
@@ -35,7 +30,7 @@ def _frame_rate(forgery: Forgery, _: Random, fps: float) -> Forgery:
 
 
 def _still(forgery: Forgery, _: Random) -> Forgery:
-    return replace(_show(forgery, np.zeros(len(forgery.times), int)), audio=forgery.audio)
+    return replace(forgery.showing(np.zeros(len(forgery.times), int)), audio=forgery.audio)
 
 
 def _speed_picture(forgery: Forgery, _: Random, speed: float) -> Forgery:
@@ -49,7 +44,7 @@ def _trim_picture(forgery: Forgery, _: Random, seconds: float) -> Forgery:
     if 2 * head >= count:
         raise LavaError(f"trimming {seconds:g} s from each end leaves nothing of {count / fps:g} s")
     cuts = tuple(cut - head / fps for cut in forgery.cuts if head < cut * fps < count - head)
-    trimmed, detour = _show(forgery, np.arange(head, count - head)), forgery.detour - [[head / fps], [0]]
+    trimmed, detour = forgery.showing(np.arange(head, count - head)), forgery.detour - [[head / fps], [0]]
     return replace(trimmed, cuts=cuts, offset=forgery.offset + forgery.stretch * head / fps, detour=detour)
 
 
@@ -122,9 +117,8 @@ def _drift(forgery: Forgery, _: Random, seconds: float) -> Forgery:
         return seconds * np.sin(np.pi / 2 * place.clip(0, 1)) ** 2
 
     new = old + rate * lateness(old / len(old))
-    return _diverted(
-        forgery, partial(read_at, places=np.interp(range(round(new[-1]) + 1), new, old)), lateness
-    )
+    places = np.interp(range(round(new[-1]) + 1), new, old)
+    return _diverted(forgery, partial(read_at, places=places), lateness)
 
 
 def _jumps(forgery: Forgery, _: Random, seconds: float) -> Forgery:

@@ -55,6 +55,11 @@ class Forgery:
         """Pass each channel of the sound through `change`, and change no label."""
         return self.with_tracks(sound=np.apply_along_axis(change, 0, self.clip.sound).astype(np.float32))
 
+    def showing(self, shown: np.ndarray) -> Self:
+        """With the frames of these numbers and their labels, and the sound as it was."""
+        labels = {name: getattr(self, name)[shown] for name in ("visual", "audio", "cover")}
+        return replace(self.with_tracks(frames=self.clip.frames[shown]), **labels)
+
     @property
     def region(self) -> Bool[np.ndarray, "frames height width"]:
         """The pixels of which more than half was replaced."""

@@ -21,7 +21,7 @@ from lava_jax.data.record import Record
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, stable_hash
 from lava_jax.errors import LavaError
-from lava_jax.forgery.edits import Scene, forge, parse_edit
+from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.splice import splice
 from lava_jax.forgery.synth import synthetic_clip
@@ -55,10 +55,8 @@ class Treatment(NamedTuple):
         try:
             first, second, *more = split(name, "/")
         except ValueError as error:
-            raise LavaError(
-                f'the condition {name!r} is not EDIT/CHANNEL, such as "both/jpeg23+mp3_128"'
-            ) from error
-        edit = None if first == "dataset" else parse_edit(first, home)
+            raise LavaError(f'the condition {name!r} is not EDIT/CHANNEL, such as "both/h264_23"') from error
+        edit = None if first == "dataset" else CATALOGUE.parse(first, home)
         channel = CHANNELS.parse("/".join([second, *more]), home)
         return cls(name, edit, channel, short_name(first, edit and edit.code(), channel.text, channel.code()))
 
@@ -76,21 +74,21 @@ def measure(
     file_id = stable_hash(seed) % 2**32
     scene = Scene(original, marker.mark(original, file_id), marker, file_id)
     quality = fidelity(original, scene.marked)
-    sound_mark: Any = _Remembering(marker.sound)
-    pictures: dict[object, _Seen] = {}
+    sound_mark: Any = _CachedSoundMark(marker.sound)
+    pictures: dict[object, _ReadPicture] = {}
     for edit, group in groupby(sorted(conditions, key=_edit_of), _edit_of):
         treatments = list(group)
         forgery = _forged(treatments[0].edit, source, scene, settings, seed)
-        content = sha256(forgery.clip.frames, forgery.visual, np.ascontiguousarray(forgery.cover))
+        content = sha256(forgery.clip.frames, forgery.visual, forgery.cover)
         for condition in treatments:
             route = Route.draw(condition.channel, seed)
             # Steps that move the picture move the sound's labels too, so their result serves one edit alone.
             moves = bool(route.moving(route.picture))
             if (shared := (edit if moves else content, route.picture)) not in pictures:
-                pictures[shared] = _see(forgery, route, marker)
+                pictures[shared] = _read_picture(route.send_picture(forgery), marker)
             seen = pictures[shared]
             truth = route.send_sound(seen.truth if moves else forgery)
-            batches, facts = _hear(truth, seen, sound_mark, fusion)
+            batches, facts = _read_sound(truth, seen, sound_mark, fusion)
             # A dataset's seconds hold as long as the channel keeps the picture's timeline.
             holds = abs(truth.clip.seconds - forgery.clip.seconds) < 1 / truth.clip.fps
             spans = source.fake.spans if holds and source.fake and not condition.edit else None
@@ -131,10 +129,8 @@ def read_video(path: str, **options: Any) -> Clip:
 
 
 def _forged(edit: Chain | None, source: Entry, scene: Scene, settings: Extraction, seed: int) -> Forgery:
-    if edit:
-        return forge(edit, scene, seed)
-    if source.fake is None:
-        return forge("both", scene, seed)
+    if edit or source.fake is None:
+        return forge(edit or "both", scene, seed)
     if not (source.fake.visual or source.fake.audio):
         return Forgery.untouched(scene.marked)
     fps = scene.original.fps
@@ -142,7 +138,7 @@ def _forged(edit: Chain | None, source: Entry, scene: Scene, settings: Extractio
     return splice(scene, fake, source.fake.visual, source.fake.audio)
 
 
-class _Seen(NamedTuple):
+class _ReadPicture(NamedTuple):
     """All that a picture tells. It also stands in for the picture mark, to skip a second reading."""
 
     reading: Reading
@@ -155,7 +151,7 @@ class _Seen(NamedTuple):
 
 
 @dataclass
-class _Remembering:
+class _CachedSoundMark:
     """A sound mark that reads the same samples with the same hint only once."""
 
     mark: SoundMark
@@ -167,20 +163,19 @@ class _Remembering:
         return self.readings[key]
 
 
-def _see(forgery: Forgery, route: Route, marker: Marker) -> _Seen:
-    received = route.send_picture(forgery)
+def _read_picture(received: Forgery, marker: Marker) -> _ReadPicture:
     (reading,) = read_tracks([received.clip.picture_track()], [], marker.picture, marker.sound).pictures
     passive, pixels = passive_scores(received.clip.frames), pixel_counts(reading.maps, received)
-    blank = replace(received.clip, frames=received.clip.frames[:, :0, :0].copy())
-    truth = replace(received, clip=blank, cover=received.cover[:, :0, :0].copy())
-    return _Seen(replace(reading, maps=None), passive, pixels, truth)
+    blank = received.with_tracks(frames=received.clip.frames[:, :0, :0].copy())
+    truth = replace(blank, cover=received.cover[:, :0, :0].copy())
+    return _ReadPicture(replace(reading, maps=None), passive, pixels, truth)
 
 
-def _hear(truth: Forgery, seen: Any, sound_mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Facts]:
+def _read_sound(truth: Forgery, seen: Any, mark: SoundMark, fusion: Fusion) -> tuple[dict[str, Batch], Facts]:
     """Read the sound, and set it beside the picture in each of the three timings."""
     clip = truth.clip
     sounds = [clip.sound_track()] if len(clip.sound) else []
-    read = partial(read_tracks, [PictureTrack(tuple, 1, 1, 1, clip.fps)], sounds, seen, sound_mark)
+    read = partial(read_tracks, [PictureTrack(tuple, 1, 1, 1, clip.fps)], sounds, seen, mark)
     plain, corrected = read(), read(correct_stretch=True)
     heard, unstretched = (next(iter(readings.sounds), None) for readings in (plain, corrected))
     weigh = partial(weighed, seen.reading, track=next(iter(sounds), None), fusion=fusion)

@@ -53,15 +53,11 @@ class Extraction:
     cache: str = ""
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "dataset", plugin(self.dataset) if callable(self.dataset) else str(self.dataset)
-        )
+        name = plugin(self.dataset) if callable(self.dataset) else str(self.dataset)
+        object.__setattr__(self, "dataset", name)
         if ":" not in self.dataset and self.dataset not in _DATASETS:
             raise ValueError(f"dataset cannot be {self.dataset!r}; {suggestion(self.dataset, _DATASETS)}")
-        lowest = dict(clips=0, seconds=0.5, short_side=16, rate=8000, seed=0, shards=1, workers=1)
-        for name, least in lowest.items():
-            if not least <= getattr(self, name) < float("inf"):
-                raise ValueError(f"{name} must be a number of at least {least}")
+        check_least(self, clips=0, seconds=0.5, short_side=16, rate=8000, seed=0, shards=1, workers=1)
         if not (self.train >= 0 and self.validation >= 0 and self.train + self.validation <= 1 + 1e-9):
             raise ValueError("train and validation are shares that add up to at most 1")
         if not 0 <= self.shard < self.shards:
@@ -74,6 +70,13 @@ class Extraction:
         """Each split that gets any clips, with its share."""
         shares = (self.train, self.validation, 1 - self.train - self.validation)
         return {split: share for split, share in zip(SPLITS, shares, strict=True) if share > 1e-9}
+
+
+def check_least(settings: object, **lowest: float) -> None:
+    """Refuse a setting that is not a finite number of at least its value in `lowest`."""
+    for name, least in lowest.items():
+        if not least <= getattr(settings, name) < float("inf"):
+            raise ValueError(f"{name} must be a number of at least {least}")
 
 
 def named_splits(split: str) -> tuple[str, ...]:

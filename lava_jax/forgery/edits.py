@@ -1,27 +1,23 @@
-"""The catalogue of edits: forgeries of a marked clip, by name. `long_a` lasts half the clip."""
+"""The catalogue of edits: forgeries of a marked clip, by name."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from lava_jax.channels import codecs
-from lava_jax.channels.grammar import Catalogue, Chain, check_arguments
+from lava_jax.channels.grammar import Call, Catalogue, Chain, check_arguments
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, samples_of, to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.forgery import patches, words
 from lava_jax.forgery.scene import Plan, Scene, sound_during
-from lava_jax.plugins import plugin
 
 Edit = Callable[..., Forgery]
-EDIT_SECONDS = 0.65
 
 
-def forge(edit: str | Edit | Chain, scene: Scene, seed: int = 0, seconds: float = EDIT_SECONDS) -> Forgery:
+def forge(edit: str | Edit | Chain, scene: Scene, seed: int = 0, seconds: float = 0.65) -> Forgery:
     """Forge `scene.marked`.
 
     Args:
@@ -31,23 +27,17 @@ def forge(edit: str | Edit | Chain, scene: Scene, seed: int = 0, seconds: float 
         seed: Fixes the time, the place and all else that is left to chance.
         seconds: The length of `plan.span`, but at most a quarter of the clip.
     """
-    chain = edit if isinstance(edit, Chain) else parse_edit(edit if isinstance(edit, str) else plugin(edit))
-    duration = len(scene.marked.frames) / scene.marked.fps
-    plan = Plan.draw(scene, duration / 2 if "long" in chain.entries else min(seconds, duration / 4), seed)
-    forgery = Forgery.untouched(scene.marked)
+    chain, forgery = CATALOGUE.parse(edit), Forgery.untouched(scene.marked)
+    plan = Plan.draw(scene, min(seconds, scene.marked.seconds / 4), seed)
+    calls = chain.draw(plan.rng)
+    if Call("lengthened") in calls:
+        plan = replace(Plan.draw(scene, scene.marked.seconds / 2, seed), rng=plan.rng)
     # A cut moves all that follows it, so it comes last.
-    for name, arguments in sorted(chain.draw(plan.rng), key=lambda call: call.name == "cut"):
+    for name, arguments in sorted(calls, key=lambda call: call.name == "cut"):
         forgery = chain.entries[name](forgery, plan, *arguments)
         if not isinstance(forgery, Forgery):
             raise LavaError(f"the edit {name} must return a Forgery, as `with_picture` and `with_sound` do")
     return forgery
-
-
-def parse_edit(text: str, home: Path = Path()) -> Chain:
-    if re.match(r"long_(?![\w.]*:)", text):  # the prefix, and not a module's name
-        chain = parse_edit(text.removeprefix("long_"), home)
-        return replace(chain, entries={**chain.entries, "long": "both"})
-    return Catalogue("edit", EDITS, _check).parse(text, home)
 
 
 def _check(edit: Any, *arguments: float | str) -> None:
@@ -72,8 +62,8 @@ def _blur(face: Frames, _: np.random.Generator) -> Frames:
     return to_uint8(ndimage.gaussian_filter(face.astype(np.float32), sigma, axes=(1, 2)))
 
 
-def _mosaic(face: Frames, _: np.random.Generator, tiles: int = 8) -> Frames:
-    height, width = face.shape[1:3]
+def _mosaic(face: Frames, _: np.random.Generator) -> Frames:
+    (height, width), tiles = face.shape[1:3], 8
     small = codecs.resize(face, tiles, tiles)
     return small[:, np.arange(height) * tiles // height][:, :, np.arange(width) * tiles // width]
 
@@ -87,10 +77,9 @@ def _borrow(forgery: Forgery, plan: Plan) -> Forgery:
 
 def _cut(forgery: Forgery, plan: Plan) -> Forgery:
     clip, span = forgery.clip, plan.span
-    frames, sound = np.delete(clip.frames, span, 0), np.delete(clip.sound, samples_of(clip, span), 0)
-    labels = {name: np.delete(getattr(forgery, name), span, 0) for name in ("visual", "audio", "cover")}
-    shorter = replace(clip, frames=frames, sound=sound)
-    return replace(forgery, clip=shorter, cuts=(span.start / clip.fps,), **labels)
+    shorter = forgery.showing(np.delete(np.arange(len(clip.frames)), span))
+    sound = np.delete(clip.sound, samples_of(clip, span), 0)
+    return replace(shorter.with_tracks(sound=sound), cuts=(span.start / clip.fps,))
 
 
 def _freeze(forgery: Forgery, plan: Plan) -> Forgery:
@@ -131,7 +120,6 @@ EDITS: dict[str, Edit | str] = {
     "cut": _cut,
     "mixed": _mixed,
     "both": "face+voice",
-    "long": "both",
     "whole_both": "whole+voice",
     "replay": "picture_replay+voice_replay",
     "apart": "face+voice_elsewhere",
@@ -140,3 +128,7 @@ EDITS: dict[str, Edit | str] = {
     **words.EDITS,
     **{name: f"lava_jax.attacks:{name}" for name in _ATTACKS.split()},
 }
+# `forge` gives a span of half the clip to a draw that holds "lengthened".
+EDITS |= {f"long_{name}": f"lengthened+{name}" for name in EDITS}
+EDITS |= {"lengthened": EDITS["none"], "long": "long_both"}
+CATALOGUE = Catalogue("edit", EDITS, _check)

@@ -31,13 +31,10 @@ class Site(NamedTuple):
         return ndimage.gaussian_filter(images, units * self.unit, axes=(1, 2), truncate=2.5)
 
 
-def _patch(
-    content: Callable[[Site], np.ndarray],
-    forgery: Forgery,
-    plan: Plan,
-    radius: float = 0.1,
-    seconds: float = 1,
-) -> Forgery:
+Content = Callable[[Site], np.ndarray]
+
+
+def _patch(fill: Content, forgery: Forgery, plan: Plan, radius: float = 0.1, seconds: float = 1) -> Forgery:
     """An ellipse or a box. It is left out if it would lie near an earlier forgery, or change nothing."""
     if not (0 < radius <= 1 and seconds > 0):
         raise LavaError(f"a patch needs a radius of up to 1 and a length above 0, not {radius} and {seconds}")
@@ -45,17 +42,12 @@ def _patch(
     times, y, x, cover = _outline(frames, plan.rng, radius * side, round(seconds * forgery.clip.fps))
     box = tuple(slice(each[0], each[-1] + 1) for each in (times, y, x))
     margins = _APART_FRAMES, *[round(_APART_SHARE * side)] * 2
-    if forgery.cover[
-        *(slice(max(0, b.start - m), b.stop + m) for b, m in zip(box, margins, strict=True))
-    ].any():
+    around = (slice(max(0, part.start - by), part.stop + by) for part, by in zip(box, margins, strict=True))
+    if forgery.cover[*around].any():
         return forgery
     was = frames[box].astype(np.float32)
-    new = to_uint8(
-        was
-        + cover[..., None]
-        / np.float32(255)
-        * (content(Site(plan, times, y, x, was, max(1, side / 240))) - was)
-    )
+    fake = fill(Site(plan, times, y, x, was, max(1, side / 240)))
+    new = to_uint8(was + cover[..., None] / np.float32(255) * (fake - was))
     if np.mean(new != frames[box]) < 0.02:  # as with detail from a plain ground
         return forgery
     frames, visual, whole = frames.copy(), forgery.visual.copy(), forgery.cover.copy()
@@ -75,10 +67,8 @@ def _outline(frames: Frames, rng: np.random.Generator, radius: float, length: in
     axes = radius * np.exp(rng.normal(0, 0.15, 2) + np.array([-1, 1]) * rng.choice([0, 0, 0, 0.3, 0.9]))
     first, last = (centres.min(0) - 1.2 * axes).clip(0), np.minimum(centres.max(0) + 1.2 * axes + 2, size)
     y, x = map(np.arange, first.astype(int), last.astype(int))
-    down, across = (
-        np.float32(abs(y - centres[:, :1]) / axes[0]),
-        np.float32(abs(x - centres[:, 1:]) / axes[1]),
-    )
+    down = np.float32(abs(y - centres[:, :1]) / axes[0])
+    across = np.float32(abs(x - centres[:, 1:]) / axes[1])
     power, hardness = rng.choice([2, 2, 6]).item(), rng.choice([3, 100]).item()
     depth = 1 - (down[:, :, None] ** power + across[:, None] ** power) ** (1 / power)  # type: ignore[index]
     return [times, y, x, to_uint8(255 * (0.5 + hardness * depth))]
@@ -96,9 +86,8 @@ def _relearnt(site: Site) -> np.ndarray:
     varying = pattern_at(site.plan.marker.key, grid, stamp, site.times / scene.marked.fps).varying
     wander = ndimage.gaussian_filter1d(site.plan.rng.normal(0, STEP, (len(site.times), *grid, 1)), 2, axis=0)
     change = np.stack([synthesise(each) for each in varying * wander])
-    return (
-        site.was + change[:, site.y * grid.canvas[0] // height][..., site.x * grid.canvas[1] // width, None]
-    )
+    rows, columns = site.y * grid.canvas[0] // height, site.x * grid.canvas[1] // width
+    return site.was + change[:, rows][..., columns, None]
 
 
 def _detail(site: Site) -> np.ndarray:
@@ -115,9 +104,8 @@ def _ink(site: Site) -> np.ndarray:
     stroke = max(1, round(site.unit * rng.uniform(0.8, 3)))
     ink = (rng.random(site.was.shape[1:3]) < 0.35)[np.ix_(*(np.arange(len(n)) // stroke for n in site[2:4]))]
     colour = rng.choice([20, 235], rng.choice([1, 3])) + rng.integers(-10, 10)
-    return np.where(
-        ink[..., None], colour, site.was + rng.choice([0, 0, 0, 0.6, 1]) * (255 - colour - site.was)
-    )
+    panel = site.was + rng.choice([0, 0, 0, 0.6, 1]) * (255 - colour - site.was)
+    return np.where(ink[..., None], colour, panel)
 
 
 def _moved(kind: str, site: Site) -> np.ndarray:
@@ -129,9 +117,8 @@ def _moved(kind: str, site: Site) -> np.ndarray:
         flow += rng.normal(0, 10 * unit, (2, 1, 1))
         y, x = y[:: rng.choice([1, -1])], x[:: rng.choice([1, -1])]
     elif kind != "moment" or rng.random() < 0.5:
-        flow = ndimage.gaussian_filter(
-            rng.normal(size=flow.shape), rng.uniform(0.1, 0.4) * len(y), axes=(1, 2)
-        )
+        noise = rng.normal(size=flow.shape)
+        flow = ndimage.gaussian_filter(noise, rng.uniform(0.1, 0.4) * len(y), axes=(1, 2))
         flow *= unit * np.exp(rng.uniform(-0.3, 1.3)) / np.sqrt(np.square(flow).mean())
     if kind == "moment" or rng.random() < (0.65 if kind == "generated" else 0.3):
         times = (times + rng.integers(count // 8, count - count // 8)) % count
@@ -148,7 +135,7 @@ def _one_of(size: str, **chances: float) -> str:
     return "|".join(f"{content}_patch({size})@{chance}" for content, chance in chances.items())
 
 
-_CONTENTS: dict[str, Callable[[Site], np.ndarray]] = {
+_CONTENTS: dict[str, Content] = {
     "source": _source,
     "relearnt": _relearnt,
     "flat": lambda site: np.array(site.plan.rng.choice([16, 235, site.plan.rng.uniform(30, 220)])),
@@ -160,15 +147,12 @@ _CONTENTS: dict[str, Callable[[Site], np.ndarray]] = {
     **{kind: partial(_moved, kind) for kind in ("generated", "moment", "warp", "elsewhere")},
 }
 _ANY_SIZE = "0.03~0.11~0.42, 0.3~0.5~8"
+_UNMARKED = {"source": 0.28, "generated": 0.2, "relearnt": 0.04, "flat": 0.04, "frozen": 0.02}
+_REWORKED = {"moment": 0.05, "warp": 0.07, "elsewhere": 0.04, "detail": 0.12, "blur": 0.02, "ink": 0.12}
 EDITS: dict[str, Callable[..., Forgery] | str] = {
     **{f"{name}_patch": partial(_patch, content) for name, content in _CONTENTS.items()},
     # A mark is to notice its own absence, and a record any visible change.
-    "any_patch": "|".join(
-        [
-            _one_of(_ANY_SIZE, source=0.28, generated=0.2, relearnt=0.04, flat=0.04, frozen=0.02),
-            _one_of(_ANY_SIZE, moment=0.05, warp=0.07, elsewhere=0.04, detail=0.12, blur=0.02, ink=0.12),
-        ]
-    ),
+    "any_patch": _one_of(_ANY_SIZE, **_UNMARKED, **_REWORKED),
     "small_patch": _one_of(
         "0.028~0.04~0.14, 0.3~2~8", ink=0.5, detail=0.1, source=0.15, generated=0.15, warp=0.05, flat=0.05
     ),

@@ -1,9 +1,7 @@
 """The paper's protocol for a dataset's fakes: the marked original, with the fake in the labelled spans."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,7 +14,7 @@ from lava_jax.media import Clip
 
 Spans = Sequence[tuple[float, float]]
 _SEARCH_SECONDS = 1.0
-_LEAST_LIKENESS = 0.5
+_LEAST_CORRELATION = 0.5
 
 
 def splice(scene: Scene, fake: Clip, visual: Spans, audio: Spans) -> Forgery:
@@ -60,30 +58,25 @@ def _covered(spans: Spans, starts: Float[np.ndarray, "steps"], step: float) -> B
     return covered
 
 
-def _honest(spans: Spans, seconds: float) -> Iterator[tuple[float, float]]:
-    reached = 0.0
-    for start, end in [*sorted(spans), (seconds, math.inf)]:
-        if reached < min(start, seconds):
-            yield reached, min(start, seconds)
-        reached = max(reached, end)
+def _honest(spans: Spans, seconds: float) -> Float[np.ndarray, "pieces 2"]:
+    """The stretches between the spans, which may overlap."""
+    starts, ends = np.reshape([(0, 0), *sorted(spans), (seconds, seconds)], (-1, 2)).T
+    pieces = np.column_stack([np.maximum.accumulate(ends)[:-1], starts[1:].clip(max=seconds)])
+    return pieces[pieces[:, 0] < pieces[:, 1]]
 
 
-def _shifts(original: Clip, fake: Clip, spans: Spans) -> tuple[list[float], list[float]]:
+def _shifts(original: Clip, fake: Clip, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
     """Times in the fake, and how much later each lies in the original."""
-    pieces = list(_honest(spans, fake.seconds))
-    if not pieces:
-        return [0.0], [0.0]
-    bounds = [0.0, *(time for piece in pieces for time in piece), fake.seconds]
-    forged_before = np.cumsum([end - start for start, end in list(pairwise(bounds))[::2]])
+    if not len(pieces := _honest(spans, fake.seconds)):
+        return np.zeros(1), np.zeros(1)
+    forged_before = np.diff([0, *pieces.ravel(), fake.seconds])[::2].cumsum()
     # Labels do not say how the spans share the difference in length: by their own lengths, unless heard.
     guesses = (original.seconds - fake.seconds) * forged_before[:-1] / max(forged_before[-1], 1e-9)
-    shifts = [
-        _heard_shift(original, fake, piece, guess) for piece, guess in zip(pieces, guesses, strict=True)
-    ]
-    return bounds[1:-1], [shift for shift in shifts for _ in range(2)]
+    shifts = [_heard_shift(original, fake, *each) for each in zip(pieces, guesses, strict=True)]
+    return pieces.ravel(), np.repeat(shifts, 2)
 
 
-def _heard_shift(original: Clip, fake: Clip, piece: tuple[float, float], guess: float) -> float:
+def _heard_shift(original: Clip, fake: Clip, piece: np.ndarray, guess: float) -> float:
     """The shift at which the original sounds most like this piece of the fake, or else the guess."""
     start, end = (round(time * fake.rate) for time in piece)
     expected, reach = round(guess * fake.rate), round((_SEARCH_SECONDS + abs(guess)) * fake.rate)
@@ -92,7 +85,7 @@ def _heard_shift(original: Clip, fake: Clip, piece: tuple[float, float], guess: 
     around = np.pad(original.sound, (0, reach))[first : end + expected + reach].astype(float)
     if 0 < len(wanted) <= len(around):
         energy = signal.fftconvolve(around**2, np.ones(len(wanted)), "valid").clip(0)
-        likeness = signal.correlate(around, wanted, "valid") / np.sqrt(energy * (wanted @ wanted) + 1e-12)
-        if likeness.max() > _LEAST_LIKENESS:
-            return float(first + likeness.argmax() - start) / fake.rate
+        correlation = signal.correlate(around, wanted, "valid") / np.sqrt(energy * (wanted @ wanted) + 1e-12)
+        if correlation.max() > _LEAST_CORRELATION:
+            return float(first + correlation.argmax() - start) / fake.rate
     return expected / fake.rate

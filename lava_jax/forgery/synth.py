@@ -15,15 +15,8 @@ Plane = Float[np.ndarray, "_height _width"]
 _SKINS = np.array([[236, 196, 168], [214, 164, 126], [172, 120, 86], [120, 80, 58]])
 _HAIRS = np.array([[36, 30, 30], [92, 58, 36], [186, 146, 78], [140, 62, 34], [160, 160, 164]])
 # The first three resonances of the vocal tract, in Hz, for vowels near a, e, i, o, u and schwa.
-_VOWELS = np.array(
-    [
-        [730, 1100, 2450],
-        [530, 1850, 2500],
-        [290, 2250, 3000],
-        [560, 850, 2400],
-        [320, 880, 2250],
-        [500, 1500, 2500],
-    ]
+_VOWELS = np.column_stack(
+    [[730, 530, 290, 560, 320, 500], [1100, 1850, 2250, 850, 880, 1500], [2450, 2500, 3000, 2400, 2250, 2500]]
 )
 _BANDWIDTHS = (90, 120, 180)
 

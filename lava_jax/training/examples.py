@@ -7,7 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from lava_jax.channels import codecs
 from lava_jax.channels.grammar import Chain
@@ -87,6 +89,20 @@ def footage(source: Source, side: int, seconds: float, fps: float | None = None)
     return synthetic_clip(source, seconds=3, height=288, width=288, rate=RATE)
 
 
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+def stacked(examples: Sequence[Any]) -> Any:
+    """Pytrees of one shape as a batch."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *examples)
+
+
+def log_softplus(excess: Array, knee: float) -> Array:
+    """A softplus that beyond `knee` grows as a logarithm, so that no one example steers a step."""
+    return knee * jax.numpy.log1p(jax.nn.softplus(excess) / knee)
+
+
 def window(length: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` of `length` steps in a row. If there are too few, they play forwards and backwards."""
     return np.pad(np.arange(length), (0, count), "symmetric")[rng.integers(max(1, length - count)) :][:count]
@@ -94,11 +110,8 @@ def window(length: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 def excerpt(clip: Clip, rng: np.random.Generator, count: int, height: int, width: int) -> Clip:
     """`count` frames of a part of the picture, at this size, with their sound."""
-    shown, whole, size = (
-        window(len(clip.frames), count, rng),
-        clip.frames.shape[1:3],
-        np.array([height, width]),
-    )
+    shown = window(len(clip.frames), count, rng)
+    whole, size = clip.frames.shape[1:3], np.array([height, width])
     rows, columns = (size * np.min(whole / size) * min(1, rng.uniform(0.6, 1.5))).astype(int)
     top, left = rng.integers(whole[0] - rows + 1), rng.integers(whole[1] - columns + 1)
     distinct, order = np.unique(shown, return_inverse=True)

@@ -7,7 +7,7 @@ takes recordings, which begin at the picture's detector and are of full-sized fo
 """
 
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -33,15 +33,14 @@ from lava_jax.marks.sound import SoundModel, SoundPattern
 from lava_jax.media import Clip
 from lava_jax.metrics.quality import visibility
 from lava_jax.training import recordings
-from lava_jax.training.examples import RATE, excerpt
+from lava_jax.training.examples import RATE, excerpt, log_softplus, new_seed, stacked
 from lava_jax.training.loop import Callback, Task, fit
 from lava_jax.training.losses import masked_mean
 from lava_jax.training.recordings import Recording
-from lava_jax.training.settings import Marks, Training
+from lava_jax.training.settings import Marks, Part, Training
 from lava_jax.weights import save_weights
 
 Terms = dict[str, Array]
-Tree = TypeVar("Tree")
 WEIGHTS = {
     "missed": 0.5,
     "edges": 0.5,
@@ -59,6 +58,7 @@ _VISIBILITY = 1.6  # what it costs about equals what more of the mark gains, on 
 _HISS = 1e-4  # of the live channel, in full scale
 _FORGERIES = 16  # in one recording, at most
 _MOUTH = 30  # blocks times steps, as for a word. Less counts for less, or every blink would be suspect.
+_KNEE = 10  # nats
 _WARM_UP = 0.2  # of the steps
 _FPS, _LIVE_FRAMES, _LIVE_SIDE = 25, 32, SHORT_SIDE * SAMPLES
 _LIVE_PLACES = "whole@0.04 | flat_patch(0.03~0.11~0.42, 0.3~1.6)"  # only the cover is taken
@@ -90,7 +90,7 @@ class Examples(NamedTuple):
         picked = (self.recordings[n] for n in rng.choice(len(self.recordings), config.clips, p=self.chances))
         recorded = [one.varied(rng) for one in picked]
         live = [_live(self.clips[rng.integers(len(self.clips))], rng) for _ in range(config.marks.live)]
-        return _stacked(recorded), _stacked(live) if live else None
+        return stacked(recorded), stacked(live) if live else None
 
 
 def train_marks(
@@ -102,13 +102,8 @@ def train_marks(
     if not config.start:
         picture = picture._replace(detector=PictureDetector.new(config.seed))
     fusion = load_fusion(config.start or "default")
-    start: dict[str, Any] = {"fusion": fusion} | {
-        f"{track}.{part}": weights
-        for track, model in (("picture", picture), ("sound", sound))
-        for part, weights in model._asdict().items()
-    }
+    start: dict[str, Any] = dict(zip(get_args(Part), (*picture, *sound, fusion), strict=True))
     training, held_out = _examples(config, picture, folder / "recordings", media, home)
-
     if config.start:
         training = training.hardest_first(picture.detector, settings.margin)
 
@@ -141,11 +136,9 @@ def train_marks(
     count = -(-min(config.test_clips, 2 * len(held_out.recordings)) // config.clips)
     for method, parts in {"before": before, "after": after}.items():
         batches = (held_out.draw(np.random.default_rng([config.seed, 1, n]), config) for n in range(count))
-        losses, terms = _stacked([judge(parts, batch) for batch in batches])
-        rows += [
-            ("marks", method, "footage", name, float(x.mean()))
-            for name, x in {"loss": losses, **terms}.items()
-        ]
+        losses, terms = stacked([judge(parts, batch) for batch in batches])
+        figures = {"loss": losses, **terms}
+        rows += [("marks", method, "footage", name, float(x.mean())) for name, x in figures.items()]
     return fusion, rows
 
 
@@ -165,13 +158,9 @@ def objective(
     terms = jax.tree.map(jnp.mean, each) | {"density": density_of(picture.detector, recorded)}
     total: Any = sum(WEIGHTS[name] * value for name, value in terms.items())
     if live is not None:
-        more = jax.tree.map(
-            jnp.mean,
-            jax.vmap(lambda one: _live_terms(picture, sound, fusion, one, settings.margin, channel))(live),
-        )
-        total += sum(
-            WEIGHTS.get(name, settings.fidelity * (name == "fidelity")) * more[name] for name in more
-        )
+        each = jax.vmap(lambda one: _live_terms(picture, sound, fusion, one, settings.margin, channel))(live)
+        more, weights = jax.tree.map(jnp.mean, each), WEIGHTS | {"fidelity": settings.fidelity}
+        total += sum(weights.get(name, 0) * value for name, value in more.items())
         terms |= {f"live_{name}": value for name, value in more.items()}
     return jnp.asarray(total), terms
 
@@ -179,7 +168,7 @@ def objective(
 def _recorded_terms(
     detector: PictureDetector, fusion: DefaultFusion | None, one: Recording, margin: float
 ) -> Terms:
-    seen, cover, forgery, untouched, forged, jitter = _widened(one)
+    seen, cover, forgery, untouched, forged, jitter = _as_float32(one)
     found = detector(seen._replace(content=seen.content + jitter), jax.lax.stop_gradient)
     belief, honest = found.location.belief, ~by_step(~untouched).any(1)
     judged = by_step(seen.judged * seen.readable[:, None, None]).max(1) > 0
@@ -197,12 +186,12 @@ def _recorded_terms(
     outlines = optax.sigmoid_binary_cross_entropy(found.location.outline, cover)
     verdict = {}
     if fusion is not None:
-        log_odds = _fused(fusion, found.log_ratio, jnp.full_like(found.log_ratio, np.nan))
+        log_odds = _log_odds(fusion, found.log_ratio, jnp.full_like(found.log_ratio, np.nan))
         verdict = _verdict_terms(log_odds, found.log_ratio, jnp.asarray(forged), seen.pace > 0, margin)
     return verdict | {
         "place": worth @ (jnp.sum(shortfall * inside, (1, 2, 3)) / (count + 1)),
         "patch": worth @ jnp.log1p(jax.nn.softplus(margin - peaks) / 2),
-        "suspicion": _gentle(jax.nn.logsumexp(jnp.where(honest, belief, -30)) + margin / 2),
+        "suspicion": log_softplus(jax.nn.logsumexp(jnp.where(honest, belief, -30)) + margin / 2, _KNEE),
         "frames": jnp.sum(errors * shown) / (shown.sum() + 10),
         "maps": jnp.sum(outlines * near) / (near.sum() + 100),
     }
@@ -215,14 +204,13 @@ def _suspicion(detector: PictureDetector, one: Recording, margin: float) -> Arra
 
 def density_of(detector: PictureDetector, batch: Recording) -> Array:
     """The negative log likelihood of the honest carriers in a few frames, against that of an absent mark."""
-    seen, untouched = jax.tree.map(
-        lambda x: x[:, 3::16] if x.ndim > 1 else x, (batch.features, batch.untouched)
-    )
-    surprise = jax.vmap(lambda one: detector.noise(one, one.condition).surprise)(_widened(seen))
+    few = jax.tree.map(lambda x: x[:, 3::16] if x.ndim > 1 else x, batch)
+    seen, untouched = few.features, few.untouched
+    surprise = jax.vmap(lambda one: detector.noise(one, one.condition).surprise)(_as_float32(seen))
     return masked_mean(surprise.mean(-1), untouched & (seen.judged > 0) & seen.readable[..., None, None])
 
 
-def _widened(batch: Tree) -> Tree:
+def _as_float32(batch: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float16 else x, batch)
 
 
@@ -244,9 +232,8 @@ def _live_terms(
     frames += clip.cover[..., None] * (clip.frames - frames)
     samples = jnp.where(jnp.repeat(clip.dubbed, RATE // _FPS), clip.samples[::-1], samples)
     keys = jax.random.split(jax.random.key(clip.seed), 4)
-    frames = channels.jpeg(
-        channels.noise(frames, keys[0], 0.004), jax.random.uniform(keys[1], minval=70, maxval=100)
-    )
+    quality = jax.random.uniform(keys[1], minval=70, maxval=100)
+    frames = channels.jpeg(channels.noise(frames, keys[0], 0.004), quality)
     samples = channels.gain(channels.noise(samples, keys[2], _HISS), jax.random.uniform(keys[3], minval=-9))
     frames, samples = (channels.straight_through(x, channel, fps=_FPS, rate=RATE) for x in (frames, samples))
 
@@ -255,10 +242,8 @@ def _live_terms(
     visual, honest = found.log_ratio, shrunk(clip.cover, clip.picture.grid) == 0
     audio = sound.log_ratio(samples, clip.sound).reshape(len(visual), -1).sum(1)
     forged, everywhere = (clip.cover.max((1, 2)) > 0.5) | clip.dubbed, jnp.ones(len(visual), bool)
-    terms = _verdict_terms(
-        _fused(fusion, visual, audio), jnp.maximum(visual, audio), forged, everywhere, margin
-    )
-    return terms | {
+    log_odds = _log_odds(fusion, visual, audio)
+    return _verdict_terms(log_odds, jnp.maximum(visual, audio), forged, everywhere, margin) | {
         # Unlike the verdict, it rewards more of the mark even where there is already enough.
         "density": masked_mean(found.surprise.mean(-1), honest & (seen.judged > 0)),
         "psnr": psnr,
@@ -268,7 +253,7 @@ def _live_terms(
     }
 
 
-def _fused(
+def _log_odds(
     fusion: DefaultFusion, visual: Float[Array, "frames"], audio: Float[Array, "frames"]
 ) -> Float[Array, "frames"]:
     """The log odds that each frame is forged."""
@@ -283,22 +268,15 @@ def _verdict_terms(log_odds: Array, log_ratio: Array, forged: Array, real: Array
     return {
         "missed": masked_mean(jnp.log1p(jax.nn.softplus(2 - log_odds)), forged),
         "edges": ~honest * jnp.log1p(jnp.sum(jax.nn.softplus(log_odds + 2) * (real & ~forged))),
-        "accused": honest * _gentle(log_odds.max() + margin),
+        "accused": honest * log_softplus(log_odds.max() + margin, _KNEE),
         # Evidence that leans to "absent" on average would accuse a longer clip.
-        "lasting": honest * _gentle(log_ratio.sum() + margin),
+        "lasting": honest * log_softplus(log_ratio.sum() + margin, _KNEE),
     }
 
 
-def _gentle(excess: Array) -> Array:
-    """Softplus, which beyond 10 nats grows as a logarithm, so that no one clip steers a step."""
-    return 10 * jnp.log1p(jax.nn.softplus(excess) / 10)
-
-
 def _assembled(parts: dict[str, Any]) -> tuple[PictureModel, SoundModel, DefaultFusion]:
-    picture, sound = (
-        [parts[f"{track}.{part}"] for part in ("embedder", "detector")] for track in ("picture", "sound")
-    )
-    return PictureModel(*picture), SoundModel(*sound), parts["fusion"]
+    picture = PictureModel(parts["picture.embedder"], parts["picture.detector"])
+    return picture, SoundModel(parts["sound.embedder"], parts["sound.detector"]), parts["fusion"]
 
 
 def _examples(
@@ -316,19 +294,12 @@ def _examples(
 
 def _live(clip: Clip, rng: np.random.Generator) -> Live:
     clip, key = excerpt(clip, rng, _LIVE_FRAMES, _LIVE_SIDE, _LIVE_SIDE), Key(rng.bytes(32))
-    cover = forge(_LIVE_PLACES, Scene(clip, clip), int(rng.integers(2**62))).cover / np.float32(255)
+    cover = forge(_LIVE_PLACES, Scene(clip, clip), new_seed(rng)).cover / np.float32(255)
     seen, heard = rng.random(2) < 0.4
-    patterns = (
-        PictureModel.new().pattern(key, clip.frames.shape, _FPS),
-        SoundModel.new().pattern(key, clip.sound.shape, rate=RATE),
-    )
+    picture = PictureModel.new().pattern(key, clip.frames.shape, _FPS)
+    sound = SoundModel.new().pattern(key, clip.sound.shape, rate=RATE)
     # Silence has no SNR, and no mark of it outlasts the channel's noise, so generated speech stands in.
     audible = clip.sound.std() > 10 * _HISS
     media = clip.frames / np.float32(255), clip.sound if audible else babble(rng, len(clip.sound), RATE)
-    return Live._make(
-        [*media, *patterns, seen * cover, heard & cover.any((1, 2)), rng.integers(2**31, dtype=np.int32)]
-    )
-
-
-def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    forged = seen * cover, heard & cover.any((1, 2))
+    return Live._make([*media, picture, sound, *forged, rng.integers(2**31, dtype=np.int32)])

@@ -17,7 +17,7 @@ from lava_jax.channels.routes import CHANNELS, transmit
 from lava_jax.channels.truth import to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike
-from lava_jax.forgery.edits import Scene, forge, parse_edit
+from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.marks.key import Key
 from lava_jax.media import Clip, open_media, pixels
@@ -26,12 +26,12 @@ from lava_jax.records.picture.alignment import CELL, Alignment, align, padded
 from lava_jax.records.picture.features import windows
 from lava_jax.records.picture.footage import Footage
 from lava_jax.records.picture.model import PictureComparer
-from lava_jax.training.examples import cached, excerpt, files_of, footage
+from lava_jax.training.examples import cached, excerpt, files_of, footage, log_softplus, new_seed, stacked
 from lava_jax.training.loop import Task
 from lava_jax.training.settings import Training
 
 _SIZES = (360, 640), (288, 360), (400, 400), (560, 316)  # few, since the mark compiles for each
-_LOOKS = "(grainy | dark | shaken | sky)@0.3"
+_AUGMENTATIONS = "(grainy | dark | shaken | sky)@0.3"
 _EDIT = "any_frames@0.08 | (visible_patch * 2..4)@0.57"
 _COPIES = 5  # reposts of one excerpt
 _GENERATED = 2  # sources: slides, and a drawn person
@@ -51,7 +51,7 @@ class Example(NamedTuple):
 
 
 def task(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Task:
-    edit = parse_edit(config.comparison.edit or _EDIT, home)
+    edit = CATALOGUE.parse(config.comparison.edit or _EDIT, home)
     channel = CHANNELS.parse(config.comparison.channel or "harsh_repost", home)
     sources = [*files_of(config.data.dataset, media, home), *range(_GENERATED)]
     counts = np.diff(np.linspace(0, config.comparison.examples, len(sources) + 1).round().astype(int))
@@ -70,8 +70,7 @@ def task(config: Training, folder: Path, media: PathLike | None, home: Path = Pa
         raise LavaError("no repost could be aligned with its copy; give more footage, or more examples")
 
     def draw(rng: np.random.Generator) -> Example:
-        crops = [_crop(examples[number], rng) for number in rng.integers(len(examples), size=config.clips)]
-        return Example._make(map(np.stack, zip(*crops, strict=True)))
+        return stacked([_crop(examples[n], rng) for n in rng.integers(len(examples), size=config.clips)])
 
     return Task(PictureComparer.new(config.seed), draw, _loss)
 
@@ -97,7 +96,7 @@ def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:
     shape = clip.frames.shape[1] / clip.frames.shape[2]
     size = min(_SIZES, key=lambda size: abs(np.log(size[1] / size[0] * shape) + rng.normal(0, 0.25)))
     clip = replace(excerpt(clip, rng, count, *size), sound=clip.sound[:0], fps=min(round(clip.fps), 30))
-    return transmit(clip, _LOOKS, int(rng.integers(2**62))).clip
+    return transmit(clip, _AUGMENTATIONS, new_seed(rng)).clip
 
 
 def _labelled(alignment: Alignment, change: Float[np.ndarray, "frames height width"]) -> Example:
@@ -110,12 +109,10 @@ def _labelled(alignment: Alignment, change: Float[np.ndarray, "frames height wid
     # A codec smears a change over the cells and frames around it. One that fills the frame spoils them all.
     touched = (cells > _TOUCHED) | (np.mean(cells > _TOUCHED, (1, 2), keepdims=True) > 0.4)
     untouched = ~ndimage.maximum_filter(touched, (7, 3, 3))
-    return Example(
-        features[::_EVERY].astype(np.float16), cells[::_EVERY].astype(np.float16), untouched[::_EVERY]
-    )
+    return Example._make(x[::_EVERY] for x in (features.astype("f2"), cells.astype("f2"), untouched))
 
 
-def _crop(example: Example, rng: np.random.Generator) -> list[np.ndarray]:
+def _crop(example: Example, rng: np.random.Generator) -> Example:
     """A part of one frame, turned at random: often one around a change, or else around the worst errors."""
     shape, changed = example.change.shape, np.argwhere(example.change > _PLAIN)
     if len(changed) and rng.random() < 0.6:
@@ -126,7 +123,7 @@ def _crop(example: Example, rng: np.random.Generator) -> list[np.ndarray]:
     top, left = np.minimum(centre - rng.integers(2, _CROP - 2, 2), np.array(shape[1:]) - _CROP).clip(0)
     turns, parts = int(rng.integers(4)), (x[frame, top : top + _CROP, left : left + _CROP] for x in example)
     filled = (np.pad(x, [(0, (_CROP - n) * (axis < 2)) for axis, n in enumerate(x.shape)]) for x in parts)
-    return [np.rot90(each, turns) for each in filled]
+    return Example._make(np.rot90(each, turns) for each in filled)
 
 
 def _loss(model: PictureComparer, batch: Example, _: Array) -> tuple[Array, dict[str, Array]]:
@@ -138,14 +135,12 @@ def _loss(model: PictureComparer, batch: Example, _: Array) -> tuple[Array, dict
     def pooled(where: Array) -> Array:
         return jax.nn.logsumexp(jnp.where(where, odds, -30.0), (1, 2))
 
-    def gentle(excess: Array, knee: float) -> Array:
-        return knee * jnp.log1p(jax.nn.softplus(excess) / knee)
-
     is_forged = plain.sum((1, 2)) >= 2
     found = pooled(judged & (batch.change > _TOUCHED))
+    outline = jnp.sum(log_softplus(-odds, 2), (1, 2), where=plain) / (plain.sum((1, 2)) + 2)
     terms = {
-        "accused": _ACCUSING * gentle(pooled(honest) + _MARGIN, 8).mean(),
-        "missed": (is_forged * gentle(_MARGIN - found, 2)).mean(),
-        "outline": 0.3 * (jnp.sum(gentle(-odds, 2), (1, 2), where=plain) / (plain.sum((1, 2)) + 2)).mean(),
+        "accused": _ACCUSING * log_softplus(pooled(honest) + _MARGIN, 8).mean(),
+        "missed": (is_forged * log_softplus(_MARGIN - found, 2)).mean(),
+        "outline": 0.3 * outline.mean(),
     }
     return sum(terms.values(), jnp.zeros(())), terms

@@ -13,7 +13,7 @@ from scipy import ndimage
 from lava_jax.channels.grammar import Chain
 from lava_jax.channels.routes import CHANNELS, transmit
 from lava_jax.files import PathLike, as_path
-from lava_jax.forgery.edits import Scene, forge, parse_edit
+from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
@@ -27,7 +27,7 @@ from lava_jax.marks.picture.search import look, look_again
 from lava_jax.marks.picture.window import Window
 from lava_jax.media import Clip
 from lava_jax.media.pixels import area_means
-from lava_jax.training.examples import Arrays, cached, excerpt, files_of, footage
+from lava_jax.training.examples import Arrays, cached, excerpt, files_of, footage, new_seed
 from lava_jax.training.settings import Marks, Training
 
 STAMP = Stamp(0, has_sound=False)
@@ -88,7 +88,8 @@ class Choices(NamedTuple):
     def of(cls, settings: Marks, home: Path = Path()) -> Self:
         edit = settings.edit or ("small_patch" if settings.small else "any_frames@0.04 | any_patch")
         looks = [CHANNELS.parse(look, home) for look in settings.looks]
-        return cls(parse_edit(edit, home), looks, [CHANNELS.parse(each, home) for each in settings.channels])
+        channels = [CHANNELS.parse(channel, home) for channel in settings.channels]
+        return cls(CATALOGUE.parse(edit, home), looks, channels)
 
 
 def gathered(
@@ -108,11 +109,8 @@ def gathered(
     for number, (source, made) in enumerate(cached(sources, make, folder, config.seed, chains, earlier)):
         live = None
         if settings.live:
-            clip, rng = (
-                footage(source, _LIVE_SIDE, _LONGEST, 25),
-                np.random.default_rng([config.seed, number]),
-            )
-            live = excerpt(clip, rng, 96, _LIVE_SIDE, _LIVE_SIDE)
+            rng = np.random.default_rng([config.seed, number])
+            live = excerpt(footage(source, _LIVE_SIDE, _LONGEST, 25), rng, 96, _LIVE_SIDE, _LIVE_SIDE)
         yield [_opened(one, config.frames) for one in made], live
 
 
@@ -120,20 +118,16 @@ def _recorded(
     model: PictureModel, clip: Clip, rng: np.random.Generator, count: int, settings: Marks, choices: Choices
 ) -> Iterator[dict[str, Any]]:
     """An excerpt under a throwaway key, forged anew for each channel. Lost marks are left out."""
-
-    def seed() -> int:
-        return int(rng.integers(2**62))
-
     # A long one is judged by its end: seconds after a key frame, a codec has stopped refreshing still areas.
     length = round(count * rng.choice([rng.uniform(0.4, 1), 1, 1.9], p=[0.3, 0.5, 0.2]))
     largest = max(1.8 * min(clip.frames.shape[1:3]), 288, min(settings.sides))
-    side, key_seed = int(rng.choice([each for each in settings.sides if each <= largest])), seed()
+    side, key_seed = int(rng.choice([each for each in settings.sides if each <= largest])), new_seed(rng)
     clip, key = excerpt(clip, rng, max(length, _SHORTEST), side, side), _key(key_seed)
     clip = replace(clip, sound=clip.sound[:0], fps=float(rng.choice([25, 25, 30])))
-    clip = transmit(clip, choices.looks[rng.integers(len(choices.looks))], seed()).clip
+    clip = transmit(clip, choices.looks[rng.integers(len(choices.looks))], new_seed(rng)).clip
     # What is edited before the marking is honest, so the look of an edit must tell nothing.
     decoys = choices.edit.repeated(rng.choice(settings.decoys))
-    clip = forge(decoys, Scene(clip, clip, Marker(key)), seed()).clip
+    clip = forge(decoys, Scene(clip, clip, Marker(key)), new_seed(rng)).clip
     embedder = PictureEmbedder.new() if rng.random() < 0.12 else model.embedder  # as release 0.1.0 marked
     strength = float(rng.choice(_STRENGTHS))
 
@@ -149,8 +143,8 @@ def _recorded(
 
     for number in rng.integers(len(choices.channels), size=settings.copies):
         edits = choices.edit.repeated(rng.choice([8, 20, 30] if settings.small else [0, 1, 5, 9]))
-        forgery = forge(edits, Scene(clip, marked, Marker(key), STAMP.file_id), seed())
-        track = transmit(forgery.clip, choices.channels[number], seed()).clip.picture_track()
+        forgery = forge(edits, Scene(clip, marked, Marker(key), STAMP.file_id), new_seed(rng))
+        track = transmit(forgery.clip, choices.channels[number], new_seed(rng)).clip.picture_track()
         found = look(key, track)
         if not found.timing or found.timing.fit < FAINT:
             found = look_again(key, track, found) or found

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
-from lava_jax.data.settings import Extraction
+from lava_jax.data.settings import Extraction, check_least
 from lava_jax.data.simulate import Simulation
 from lava_jax.evaluation.mesh import Cluster
 from lava_jax.evaluation.settings import HoldOut
@@ -80,20 +80,15 @@ class Marks:
     kept: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (self.trained and self.channels and self.looks) or min(self.excerpts, self.copies) < 1:
-            raise ValueError(
-                "marks needs something in trained, channels and looks, and 1 or more excerpts and copies"
-            )
-        if not self.sides or min(self.sides) < 72:
-            raise ValueError("marks needs sides of 72 pixels or more")
-        if not self.decoys or min(self.generated, self.live, self.fidelity, self.anchor, *self.decoys) < 0:
-            raise ValueError("generated, live, fidelity, anchor and each of the decoys must be 0 or more")
+        check_least(self, excerpts=1, copies=1, generated=0, live=0, fidelity=0, anchor=0)
+        if not (self.trained and self.channels and self.looks and self.sides and self.decoys):
+            raise ValueError("marks needs something in each of trained, channels, looks, sides and decoys")
+        if min(self.sides) < 72 or min(self.decoys) < 0:
+            raise ValueError("marks needs sides of 72 pixels or more, and decoys of 0 or more")
         if not 0 < self.kept <= 1:
             raise ValueError("kept is a share, above 0 and up to 1")
         if not self.live and {*self.trained} - {"picture.detector", "fusion"}:
-            raise ValueError(
-                "only live clips teach the embedders and the sound's detector; set live to 1 or more"
-            )
+            raise ValueError("only live clips teach the embedders and the sound's detector; set live above 0")
 
 
 @dataclass(frozen=True)
@@ -111,8 +106,7 @@ class Comparing:
     channel: str = ""
 
     def __post_init__(self) -> None:
-        if self.examples < 2:
-            raise ValueError("comparison needs 2 examples or more")
+        check_least(self, examples=2)
 
 
 @dataclass(frozen=True)
@@ -132,8 +126,9 @@ class Validation:
     clips: int = 256
 
     def __post_init__(self) -> None:
-        if min(self.every, self.patience) < 0 or self.clips < 1 or not 0 < self.share < 1:
-            raise ValueError("every and patience must be 0 or more, clips 1 or more, and share within (0, 1)")
+        check_least(self, every=0, patience=0, clips=1)
+        if not 0 < self.share < 1:
+            raise ValueError("share must lie above 0 and below 1")
         if self.patience and not self.every:
             raise ValueError("patience counts validations, so every must be above 0")
 
@@ -196,18 +191,14 @@ class Training:
     validation: Validation | None = None
 
     def __post_init__(self) -> None:
-        lowest = {"seed": 0, "steps": 1, "clips": 1, "frames": 32, "checkpoint_every": 1, "test_clips": 8}
-        for name, least in lowest.items():
-            if getattr(self, name) < least:
-                raise ValueError(f"{name} must be at least {least}")
+        check_least(self, seed=0, steps=1, clips=1, frames=32, checkpoint_every=1, test_clips=8)
         if self.learning_rate <= 0:
             raise ValueError("learning_rate must be above 0")
         if self.weight_decay < 0 or (self.weight_decay and self.optimizer != "muon"):
             raise ValueError('weight_decay cannot be below 0, and needs optimizer = "muon"')
         if self.loss not in LOSSES and ":" not in self.loss:
-            raise ValueError(
-                f"loss cannot be {self.loss!r}; {suggestion(self.loss, [*LOSSES, 'module:name'])}"
-            )
+            advice = suggestion(self.loss, [*LOSSES, "module:name"])
+            raise ValueError(f"loss cannot be {self.loss!r}; {advice}")
 
     @property
     def on_media(self) -> bool:

@@ -18,14 +18,14 @@ from lava_jax.channels.routes import CHANNELS, transmit
 from lava_jax.channels.sound import chord, noise
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike
-from lava_jax.forgery.edits import Scene, forge, parse_edit
+from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.synth import babble
 from lava_jax.media import Clip, SoundTrack, open_media
 from lava_jax.records.sound import copy
 from lava_jax.records.sound.model import Pair, Profile, SoundComparison, bounded
 from lava_jax.records.sound.pairing import paired
 from lava_jax.records.sound.spectra import BANDS, STEP
-from lava_jax.training.examples import cached, files_of, window
+from lava_jax.training.examples import cached, files_of, new_seed, stacked, window
 from lava_jax.training.loop import Task
 from lava_jax.training.losses import nll
 from lava_jax.training.settings import Training
@@ -36,12 +36,13 @@ _LONGEST = 60  # seconds of each file
 _STEP = RATE // 50
 _PER_FILE = 50  # examples in each file of the cache
 _POLES = 0, 0.9, 0.99  # of white, darker and dark noise
+_SPEEDS = np.array([40, 44, 48, 48, 48, 54, 60]) / 48
 _MARGIN = 3.0  # nats that an honest run may reach; the fusion accuses at 18
 # The footage has few sounds, such as birdsong, that leave a voice's bands empty.
 _THINNED = "highpass400~3000@0.2"
 
 
-class Life(NamedTuple):
+class Repost(NamedTuple):
     """The truth is per 20 ms of the original, from one second before its start."""
 
     received: Samples
@@ -60,7 +61,7 @@ class Example(NamedTuple):
 
 
 def task(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Task:
-    edit = parse_edit(config.comparison.edit or "(any_word@0.5) * 2", home)
+    edit = CATALOGUE.parse(config.comparison.edit or "(any_word@0.5) * 2", home)
     channel = CHANNELS.parse(config.comparison.channel or "sound_repost", home)
     firsts = range(0, config.comparison.examples, _PER_FILE)
 
@@ -72,7 +73,7 @@ def task(config: Training, folder: Path, media: PathLike | None, home: Path = Pa
 
     def make(number: int, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
         for _ in range(min(_PER_FILE, firsts.stop - firsts[number])):
-            if made := example(life(rng, sounds(), edit, channel)):
+            if made := example(_reposted(rng, sounds(), edit, channel)):
                 yield {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(made))}
 
     shape: Any = jax.tree.structure(Example._make([Pair._make(range(4)), Profile._make(range(5)), 0, 0]))
@@ -81,10 +82,8 @@ def task(config: Training, folder: Path, media: PathLike | None, home: Path = Pa
         raise LavaError("no example could be aligned with its original; raise comparison.examples")
 
     def draw(rng: np.random.Generator) -> Example:
-        chosen = [
-            _excerpt(rng, examples[n], config.frames) for n in rng.integers(len(examples), size=config.clips)
-        ]
-        return jax.tree.map(lambda *each: np.stack(each), *chosen)
+        chosen = rng.integers(len(examples), size=config.clips)
+        return stacked([_excerpt(rng, examples[n], config.frames) for n in chosen])
 
     return Task(SoundComparison.new(config.seed), draw, loss)
 
@@ -94,10 +93,8 @@ def loss(model: SoundComparison, batch: Example, _: Array) -> tuple[Array, dict[
     log_odds, changed = jax.vmap(model.__call__)(batch.pair, batch.profile), jnp.asarray(batch.changed)
     totals = jnp.cumsum(jnp.where(batch.touched, -1e2, bounded(log_odds)), axis=1)
     worst = (totals - jax.lax.cummin(totals, axis=1).clip(max=0)).max(axis=1)
-    steps, runs = (
-        nll(log_odds, changed, changed | ~batch.touched),
-        jax.nn.relu(worst - _MARGIN).mean(),
-    )
+    steps = nll(log_odds, changed, changed | ~batch.touched)
+    runs = jax.nn.relu(worst - _MARGIN).mean()
     return steps + 0.02 * runs, {"steps": steps, "runs": runs}
 
 
@@ -114,9 +111,9 @@ def clip_of(sound: Samples) -> Clip:
     return Clip(np.zeros((sound.shape[1] // _STEP, 2, 2, 3), np.uint8), sound.T.astype(np.float32), 50, RATE)
 
 
-def life(rng: np.random.Generator, sources: Sequence[Samples], edit: Chain, channel: Chain) -> Life:
+def _reposted(rng: np.random.Generator, sources: Sequence[Samples], edit: Chain, channel: Chain) -> Repost:
     """A few seconds are published. They come back trimmed or padded, perhaps forged, and reposted."""
-    published, seed = _scene(rng, sources, _STEP * int(rng.integers(120, 320))), int(rng.integers(2**62))
+    published, seed = _scene(rng, sources, _STEP * int(rng.integers(120, 320))), new_seed(rng)
     honest = np.pad(published, [(0, 0), (RATE, RATE)])
     first, last = RATE + (rng.random(2) < 0.35) * rng.integers(-RATE, RATE // 2, size=2)
     kept = slice(first, honest.shape[1] - last)
@@ -130,12 +127,12 @@ def life(rng: np.random.Generator, sources: Sequence[Samples], edit: Chain, chan
         copy.write(track_of(published), path := Path(scratch, "copy"))
         original = samples_of(open_media(path).sounds[0])
     received = np.atleast_2d(transmit(forgery, channel, seed).clip.sound.T)
-    return Life(received, original, changed, ndimage.maximum_filter1d(touched, 7))
+    return Repost(received, original, changed, ndimage.maximum_filter1d(touched, 7))
 
 
 def _scene(rng: np.random.Generator, sources: Sequence[Samples], count: int) -> Samples:
     """Real or generated sound in one or two channels, at any level, sometimes two at once or in turn."""
-    thinned = transmit(clip_of(_sound(rng, sources, count)), _THINNED, int(rng.integers(2**62))).clip.sound.T
+    thinned = transmit(clip_of(_sound(rng, sources, count)), _THINNED, new_seed(rng)).clip.sound.T
     sound = thinned / (thinned.std() + 1e-5)
     if rng.random() < 0.3:
         other = _sound(rng, sources, count) * 10 ** rng.uniform(-1.5, 0)
@@ -150,38 +147,29 @@ def _scene(rng: np.random.Generator, sources: Sequence[Samples], count: int) -> 
 def _sound(rng: np.random.Generator, sources: Sequence[Samples], count: int) -> Samples:
     """Of power 1. Another speed makes one speaker or instrument into several."""
     if sources and rng.random() > 0.12:
-        source, speed = (
-            sources[int(rng.integers(len(sources)))],
-            rng.choice([40, 44, 48, 48, 48, 54, 60]) / 48,
-        )
-        taken = source.take(
-            rng.integers(source.shape[1]) + np.arange(round(count * speed) + 99), 1, mode="wrap"
-        )
+        source, speed = sources[int(rng.integers(len(sources)))], rng.choice(_SPEEDS)
+        start = rng.integers(source.shape[1])
+        taken = source.take(start + np.arange(round(count * speed) + 99), 1, mode="wrap")
         sound = codecs.resample(taken, 1 / speed)[:, :count]
     elif rng.random() < 0.5:
         sound = codecs.resample(babble(rng, count // 3 + 3300, RATE // 3), 3)[None, -count:]
+    elif rng.random() < 0.5:
+        sound = noise(rng, count, rng.choice(_POLES))[None]
     else:
-        sound = (noise(rng, count, rng.choice(_POLES)) if rng.random() < 0.5 else chord(rng, count, RATE))[
-            None
-        ]
+        sound = chord(rng, count, RATE)[None]
     return sound / (sound.std() + 1e-5)
 
 
-def example(life: Life) -> Example | None:
+def example(repost: Repost) -> Example | None:
     """None if `compare` would not judge it, or if it is not known where its forged steps now are."""
-    with paired(track_of(life.received), track_of(life.original)) as pairing:
-        moved = abs(life.received.shape[1] - life.original.shape[1]) > 2 * _STEP
-        if pairing.found is False or (
-            life.touched.any() and (pairing.alignment.cuts or (moved and not pairing.found))
-        ):
+    with paired(track_of(repost.received), track_of(repost.original)) as pairing:
+        moved = abs(repost.received.shape[1] - repost.original.shape[1]) > 2 * _STEP
+        unplaced = pairing.alignment.cuts or (moved and not pairing.found)
+        if pairing.found is False or (repost.touched.any() and unplaced):
             return None
-        steps = (pairing.alignment.place // STEP + RATE // _STEP).astype(int).clip(0, len(life.changed) - 1)
-        return Example(
-            pairing.pair(np.arange(pairing.count)),
-            pairing.channel[1],
-            life.changed[steps],
-            life.touched[steps],
-        )
+        steps = (pairing.alignment.place // STEP + RATE // _STEP).astype(int).clip(0, len(repost.changed) - 1)
+        pair = pairing.pair(np.arange(pairing.count))
+        return Example(pair, pairing.channel[1], repost.changed[steps], repost.touched[steps])
 
 
 def _excerpt(rng: np.random.Generator, whole: Example, count: int) -> Example:

@@ -232,6 +232,11 @@ def test_a_drawn_channel_has_a_name_that_repeats_it(name):
         assert np.array_equal(one.frames, other.frames) and np.array_equal(one.sound, other.sound)
 
 
+def test_a_drawn_name_holds_small_numbers_too():
+    name = drawn("echo(0.1, 0.00001~0.00009)")
+    assert name.startswith("echo(0.1,0.0000") and drawn(name) == name
+
+
 def test_draws_follow_their_distribution():
     chain = CHANNELS.parse(
         "mirror@0.2 | flip | grey + jpeg1..4 + (gain0.1~10) * 1..3 + noise0..0..30.0 + dark@0.7"

@@ -43,7 +43,8 @@ def test_generated_clips_repeat_differ_move_and_pause():
 @pytest.mark.parametrize(
     "name",
     sorted(
-        {e for e in EDITS if "gradient" not in e} - {"cut", "detail_picture", "hide_picture", "hide_sound"}
+        {e for e in EDITS if "gradient" not in e and not e.startswith("long_")}
+        - {"cut", "detail_picture", "hide_picture", "hide_sound", "lengthened"}
     ),
 )
 def test_the_labels_say_exactly_what_changed(name):
@@ -113,6 +114,17 @@ def test_the_threats_config_loads_each_attack_as_a_plug_in():
 
 def test_a_long_fake_takes_half_the_clip():
     assert forge("long", SCENE).label.sum() == forge("long_voice", SCENE).label.sum() == 37
+
+
+@pytest.mark.parametrize("edit", ["face | long_voice", "long_voice | face", "face | long"])
+def test_only_the_draws_that_are_long_take_half_the_clip(edit):
+    drawn = [forge(edit, SCENE, seed) for seed in range(8)]
+    assert {(each.audio.any(), each.label.sum()) for each in drawn} == {(False, 16), (True, 37)}
+
+
+def test_a_donor_without_sound_is_passed_over():
+    scene = replace(SCENE, donor=replace(ORIGINAL, sound=ORIGINAL.sound[:0]))
+    assert all(forge("word_replaced", scene, seed).audio.any() for seed in range(12))
 
 
 def test_a_cut_removes_the_same_moment_from_both_tracks():

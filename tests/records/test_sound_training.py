@@ -14,6 +14,6 @@ def test_examples_are_kept_and_the_shipped_weights_fit_them(tmp_path, monkeypatc
     loss = jax.jit(lambda weights: task.loss(weights, batch, np.float32(0))[0])
     assert loss(load()) < 0.5 * loss(task.parameters)
 
-    monkeypatch.delattr(sound_comparison, "life")
+    monkeypatch.delattr(sound_comparison, "_reposted")
     again = sound_comparison.task(config, tmp_path, None).draw(np.random.default_rng(0))
     assert all(jax.tree.leaves(jax.tree.map(np.array_equal, batch, again)))

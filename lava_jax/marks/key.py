@@ -37,8 +37,10 @@ class Key:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save` or `lava keygen` wrote. A damaged file is refused by its checksum."""
-        line = _LINE.fullmatch(read_key_file(path, "the key"))
-        if not line:
+        text = read_key_file(path, "the key")
+        if text.startswith("lava-public-"):
+            raise LavaError(f"{path} is a public key; `lava detect` takes it as --signer")
+        if not (line := _LINE.fullmatch(text)):
             raise LavaError(f"{path} is not a lava key; make one with `lava keygen`")
         if int(line[1]) != FORMAT:
             raise LavaError(f"the key {path} has format {line[1]}; upgrade lava-jax to read it")

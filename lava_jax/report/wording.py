@@ -70,6 +70,8 @@ _LISTED = 12
 def headline(report: Report) -> str:
     if report.verdict == "authentic":
         return "No change was found since it was marked."
+    if report.verdict == "tampered" and (name := _wholly_changed(report)):
+        return f"All of its {name} was changed or added after marking."
     if report.verdict == "tampered":
         count = sum(not segment.overlay for segment in report.segments) or len(report.segments)
         return f"It was changed after marking, in {count} place{'s' * (count != 1)}."
@@ -92,6 +94,18 @@ def unconfirmed(report: Report) -> str:
     if report.signer and not report.record:
         return "its record was not found, so only its marks were checked"
     return "part of it is missing or could not be confirmed"
+
+
+def _wholly_changed(report: Report) -> str:
+    """The tracks that a segment takes up from end to end, in words."""
+    kinds = {
+        segment.kind
+        for segment in report.segments
+        if segment.end - segment.start >= 0.98 * report.duration and not segment.overlay
+        if segment.kind == "audio" or where(segment) == "all over"
+    }
+    names = [name for kind, name in (("visual", "picture"), ("audio", "sound")) if kinds & {kind, "both"}]
+    return " and ".join(names)
 
 
 def _repackaging(report: Report) -> list[str]:
@@ -176,7 +190,7 @@ def details(report: Report) -> list[tuple[str, str]]:
     elif offset is not None and abs(offset) >= 0.02:
         sound.append(lateness(offset))
     if stretch is not None and abs(stretch - 1) >= 0.002:
-        sound.append(f"{abs(stretch - 1):.1%} {'slower' if stretch > 1 else 'faster'}")
+        sound.append(f"at {1 / stretch:.3g} times its speed")
     picture = status(report.visual) + (", mirrored" if report.visual.mirrored else "")
     rows = [("Picture", picture), ("Sound", ", ".join(sound))]
     for number, part in enumerate(report.parts, 1):

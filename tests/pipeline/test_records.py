@@ -114,6 +114,7 @@ def test_a_new_soundtrack_is_tampered_and_silence_partial(desk, secret):
     )
     assert (report.verdict, report.audio.layers, report.record.missing) == ("tampered", ("record",), ())
     assert [(each.start, each.end, each.kind) for each in report.segments] == [(0, 2, "audio")]
+    assert "All of its sound was changed" in wording.headline(report)
     report = desk.check(replace(desk.clip, sound=0 * desk.clip.sound), secret=secret)
     assert (report.verdict, report.audio.status) == ("partial", "lost")
 

@@ -89,7 +89,7 @@ def test_the_summary_says_which_track_and_what_went_unchecked(judge):
     assert "The picture could not be confirmed" in summary(judge(NOTHING, CLEAN, lost=(1, 0)))
     assert "The sound was marked, but" in summary(judge(CLEAN, NOTHING, audio=REMOVED))
     assert "0.6 s of 1.2 s gave no evidence" in summary(judge(CLEAN + NOTHING, CLEAN + NOTHING))
-    assert "0.37 s late, 4.0% slower" in summary(judge(CLEAN, CLEAN, offset=0.37, stretch=1.04))
+    assert "0.37 s late, at 0.962 times its speed" in summary(judge(CLEAN, CLEAN, offset=0.37, stretch=1.04))
 
 
 def test_the_headline_names_each_way_of_repackaging(judge):

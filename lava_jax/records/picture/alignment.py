@@ -1,5 +1,6 @@
 """Lays the received picture on the original, in space and time, by their content."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ TILE = 4 * CELL  # pictures are padded to whole ones, so that few shapes are com
 _SURE, _LIKELY, _RELATED = 0.9, 0.7, 0.55
 _SEARCHED = 0.2, 400  # seconds between the original frames that the search tries, and their number at most
 _PLAIN = 0.2, 0.4  # the texture of a picture that shows nothing, and of one that shows little
+_SPREAD = 0.8  # of its own pixel, over which a shrunken and coded picture smears an edge
 _SAME = 0.6  # pixels within which a warp is the identity
 
 
@@ -88,6 +90,12 @@ class Alignment:
     def inside(self) -> Bool[np.ndarray, "_height _width"]:
         return padded(self.covered[self.box], CELL, "constant")
 
+    @cached_property
+    def blur(self) -> float:
+        """The width of a Gaussian that takes from both pictures the detail that a shrunken one has lost."""
+        enlarged = math.prod(self.size) / (self.received.track.height * self.received.track.width)
+        return _SPREAD * math.sqrt(max(enlarged - 1, 0))
+
     def pairs(self) -> Iterator[Pair]:
         shown, box = self.clock.shown, self.box
         wanted: list[list[int]] = (shown[:, None] + range(-2, 3)).clip(0, len(self.original) - 1).tolist()
@@ -107,6 +115,12 @@ class Alignment:
             return Picture(luma, np.stack(colour))
 
         def ready(picture: Picture) -> tuple[np.ndarray, Picture]:
+            if blur := self.blur:
+                luma = ndimage.gaussian_filter(picture.luma, blur)
+                tints = ndimage.gaussian_filter(
+                    picture.colour[1:], (0, blur, blur)
+                )  # stored at half the size
+                picture = Picture(luma, np.stack([halved(luma), *tints]))
             return picture.edges(), jax.device_put(picture)
 
         @lru_cache(maxsize=8)

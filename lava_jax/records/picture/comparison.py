@@ -99,7 +99,7 @@ def compare(
     edges = np.append(seen.times, seen.times[-1] + seen.period)
     pace = np.diff(edges) / 0.04
     ratios *= np.maximum(pace.clip(max=1), pace.clip(max=16) / 4)  # only a frame shown for long decides alone
-    least = float(np.quantile(reach, 0.75))
+    least = float(np.quantile(reach, 0.75)) * float(np.hypot(1, alignment.blur))  # blur spreads a change
     return Reading(
         times=seen.times,
         score=np.where(faded, np.nan, maps.mean((1, 2)) / 255).astype(np.float32),

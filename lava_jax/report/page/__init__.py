@@ -183,10 +183,10 @@ def _delay(edges: np.ndarray, path: np.ndarray) -> dict[str, str]:
 
 
 def _masks(report: Report, edges: np.ndarray) -> list[dict[str, Any]]:
-    """The maps inside the picture's segments, thinned where there are too many."""
+    """The maps inside the picture's segments, thinned where there are too many. An overlay stays legible."""
     forged = np.zeros(len(report.times), bool)
     for segment in report.segments:
-        if segment.kind in ("visual", "both"):
+        if segment.kind in ("visual", "both") and not segment.overlay:
             forged[slice(*np.searchsorted(report.times, [segment.start, segment.end]))] = True
     if report.maps is None:
         return []

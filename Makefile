@@ -45,6 +45,7 @@ $(VENV)/.has-lava: pyproject.toml | $(BIN)/python
 $(VENV)/.has-test: pyproject.toml | $(BIN)/python
 	$(INSTALL) torch==2.13.0
 	$(INSTALL) --editable '.[test]'
+	$(INSTALL) --no-deps invisible-watermark==0.2.0
 	@touch $@ $(VENV)/.has-lava
 
 $(VENV)/.has-lint $(VENV)/.has-docs: $(VENV)/.has-%: pyproject.toml | $(BIN)/python

@@ -33,6 +33,19 @@ class Checkout:
 
 
 @dataclass(frozen=True)
+class Wheel:
+    """A package whose wheel holds the weights, as `file` inside `module`. It is never imported."""
+
+    module: str
+    file: str
+    install: str
+
+    def find(self) -> Path | None:
+        spec = find_spec(self.module)
+        return Path(spec.origin).parent / self.file if spec and spec.origin else None
+
+
+@dataclass(frozen=True)
 class Source:
     """Where a backend's files are on this machine."""
 
@@ -51,6 +64,7 @@ class Backend:
         files: Where WEIGHTS may be a folder, the names to try in it, the best first.
         downloads: Without WEIGHTS, the model's own package fetches them.
         ships: Without WEIGHTS, it has its own.
+        wheel: Without WEIGHTS, they come from this.
         runs_code: What runs as a program on loading, and so must be trusted.
     """
 
@@ -64,10 +78,13 @@ class Backend:
     files: tuple[str, ...] = ()
     downloads: bool = False
     ships: bool = False
+    wheel: Wheel | None = None
     checkout: Checkout | None = None
     runs_code: str = ""
 
     def locate(self, given: Path | None) -> Source:
+        if self.wheel and not given:
+            return Source(self.wheel.find())
         inside = [given / name for name in self.files] if given else []
         weights = next((path for path in inside if os.path.isfile(path)), given)
         return Source(weights, self.checkout.find(weights) if self.checkout else None)
@@ -78,7 +95,11 @@ class Backend:
         if missing := [module for module in self.modules if not _installed(module)]:
             needs.append(f"{', '.join(missing)} (pip install 'lava-jax[{self.extra}]')")
         remote = self.ships and source.weights and is_remote(source.weights)
-        if source.weights and not (remote or os.path.isfile(source.weights)):
+        if source.weights and not self.weights:
+            needs.append(f"no weights, so give it as {self.name} alone")
+        elif self.wheel and not source.weights:
+            needs.append(f"{self.weights} ({self.wheel.install})")
+        elif source.weights and not (remote or os.path.isfile(source.weights)):
             state = "is no file" if os.path.exists(source.weights) else "does not exist"
             needs.append(f"{self.weights}, but {source.weights} {state}")
         elif self.weights and not source.weights and not (self.downloads or self.ships):
@@ -121,6 +142,37 @@ BACKENDS = (
         weights="the folder of a run of `lava train marks`",
         files=(FILE_NAME,),
         ships=True,
+    ),
+    Backend(
+        "perth",
+        "a pretrained sound mark, with no key",
+        "MIT",
+        {"sound": "bridge.adapters.perth:load"},
+        modules=("torch",),
+        extra="perth",
+        weights="perth_net_250000.pth.tar from the package resemble-perth",
+        files=("perth_net_250000.pth.tar",),
+        wheel=Wheel(
+            "perth", "perth_net/pretrained/implicit/perth_net_250000.pth.tar", "pip install 'lava-jax[perth]'"
+        ),
+    ),
+    Backend(
+        "rivagan",
+        "a pretrained, robust picture mark of 32 bits",
+        "MIT",
+        {"picture": "bridge.adapters.rivagan:load"},
+        modules=("onnxruntime",),
+        extra="rivagan",
+        weights="rivagan_encoder.onnx and rivagan_decoder.onnx from the package invisible-watermark",
+        files=("rivagan_decoder.onnx",),
+        # Its requirements would put opencv-python over the headless build, which breaks it on a server.
+        wheel=Wheel("imwatermark", "rivagan_decoder.onnx", "pip install --no-deps invisible-watermark"),
+    ),
+    Backend(
+        "dwtdctsvd",
+        "a classical, fragile picture mark, with maps",
+        "MIT",
+        {"picture": "bridge.adapters.dwtdctsvd:load"},
     ),
     Backend(
         "audioseal",

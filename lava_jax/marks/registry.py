@@ -49,7 +49,9 @@ def _load(spec: str, track: Track, key: Key) -> Any:
     module, function = f"lava_jax.marks.{backend.loaders[track]}".split(":")
     if backend.ships:
         return getattr(import_module(module), function)(source, key)
-    origin = source.weights or f"the network (offline, give {backend.name}:PATH for {backend.weights})"
+    origin = source.weights or "this package"
+    if backend.downloads and not source.weights:
+        origin = f"the network (offline, give {backend.name}:PATH for {backend.weights})"
     # Loaders chatter, and the standard output belongs to the reports.
     with _LOADING, blamed_on(f"cannot load {backend.name} from {origin}"), redirect_stdout(io.StringIO()):
         return getattr(import_module(module), function)(source, key)

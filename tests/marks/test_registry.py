@@ -27,6 +27,8 @@ from lava_jax.marks.registry import picture_mark, sound_mark
         (sound_mark, "wavmark:.", "is no file"),
         (picture_mark, r"videoseal:C:\weights.jit", r"C:\\weights.jit does not exist"),
         (picture_mark, "wam", "wam_mit.pth, given as wam:PATH"),
+        (picture_mark, "dwtdctsvd:x.pth", "no weights"),
+        (sound_mark, "perth:missing", "missing does not exist"),
         (picture_mark, np.mean, "BridgedPicture"),
         (sound_mark, BridgedPicture(np.mean), "picture mark was given for the sound"),
     ],

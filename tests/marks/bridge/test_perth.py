@@ -1,60 +1,24 @@
 """Perth, a trained sound mark whose weights come in a wheel, through the bridge and the whole pipeline."""
 
 from dataclasses import replace
-from importlib.metadata import distribution
 
 import numpy as np
 import pytest
-import torch
 from sklearn.metrics import average_precision_score
 
 import lava_jax as lava
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
-from lava_jax.marks.bridge import BridgedSound
+from lava_jax.marks.registry import sound_mark
 from lava_jax.media import read_clip, write_clip
 from lava_jax.pipeline.selfcheck import self_check
-
-BINS = 128  # it marks below 2 kHz
-
-
-class Perth(torch.nn.Module):
-    """The package needs torchaudio, which does not load beside a CPU build of torch; its weights do."""
-
-    def __init__(self):
-        super().__init__()
-        path = "perth/perth_net/pretrained/implicit/perth_net_250000.pth.tar"
-        self.weights = torch.load(distribution("resemble-perth").locate_file(path), "cpu")["model"]
-        self.framing = {"n_fft": 2048, "hop_length": 320, "window": torch.hann_window(2048)}
-
-    def convolve(self, stack, values):
-        for layer in range(7):
-            weight, bias = (self.weights[f"{stack}.{layer}.conv.{part}"] for part in ("weight", "bias"))
-            output = torch.conv1d(values, weight, bias, padding="same")
-            values = torch.nn.functional.leaky_relu(output)
-        return output
-
-    def analyse(self, sound):
-        spectrum = torch.stft(sound[:, 0], **self.framing, return_complex=True)
-        return spectrum, (20 * spectrum.abs().clamp(min=1e-9).log10() + 180) / 195
-
-    def embed(self, sound):
-        spectrum, levels = self.analyse(sound)
-        loudness = levels.sum(dim=1, keepdim=True)
-        change = self.convolve("encoder.layers", levels[:, :BINS]) * (loudness > 0.05 * loudness.max())
-        spectrum[:, :BINS] *= 10 ** (change * 195 / 20)
-        return torch.istft(spectrum, **self.framing, length=sound.shape[2])[:, None]
-
-    def forward(self, sound):
-        return self.convolve("decoder.normal_layers", self.analyse(sound)[1][:, :BINS])[:, 1].clamp(0, 1)
 
 
 @pytest.fixture(scope="module")
 def perth():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LAVA_TORCH_DEVICE", "cpu")
-        model = Perth()
-        return BridgedSound(model, model.embed, rate=32_000, name="perth")
+        return sound_mark("perth", lava.Key.generate())
 
 
 def spliced(clip, other, start, end):

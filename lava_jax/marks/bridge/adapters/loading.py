@@ -14,8 +14,21 @@ import torch
 from lava_jax.errors import LavaError
 
 
-def load_weights(model: torch.nn.Module, path: Path | None, *, prefix: str = "") -> None:
-    """Fill every tensor of `model` from a state dict, read without running any code in it."""
+def load_weights(
+    model: torch.nn.Module,
+    path: Path | None,
+    *,
+    prefix: str = "",
+    inside: str = "",
+    unused: tuple[str, ...] = (),
+) -> None:
+    """Fill every tensor of `model` from a state dict, read without running any code in it.
+
+    Args:
+        prefix: What the stored names begin with, and the model's do not.
+        inside: The key under which a checkpoint holds the state dict.
+        unused: Prefixes of the stored tensors that the model has no place for.
+    """
     assert path is not None
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
@@ -23,8 +36,10 @@ def load_weights(model: torch.nn.Module, path: Path | None, *, prefix: str = "")
         raise LavaError("the file is damaged, or is not a plain state dict of tensors") from error
     if not isinstance(stored, Mapping):
         raise LavaError(f"the file holds a {type(stored).__name__}, not a state dict")
+    stored = stored.get(inside, stored)
     # DataParallel saves each name behind "module.".
     state = {str(name).removeprefix("module.").removeprefix(prefix): value for name, value in stored.items()}
+    state = {name: value for name, value in state.items() if not name.startswith(unused)}
     shapes = [
         {name: getattr(value, "shape", None) for name, value in one.items()}
         for one in (model.state_dict(), state)

@@ -54,7 +54,7 @@ def key():
 
 @pytest.fixture(scope="session")
 def shared_media():
-    """Real footage, in the folders clips, train and formats."""
+    """Real footage, in the folders clips, train, footage and formats."""
     if not (folder := os.environ.get("LAVA_TEST_MEDIA")):
         pytest.skip("LAVA_TEST_MEDIA names no folder of real footage")
     return Path(folder)

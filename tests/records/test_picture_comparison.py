@@ -94,14 +94,9 @@ def test_a_caption_that_comes_and_goes_does_not_move_the_clock(clip, tmp_path):
     assert clock.kinship > 0.6 and abs(clock.shown - np.arange(50)).max() < 0.1 * FPS  # or it is a cut
 
 
-def test_sharp_text_in_a_shrunken_copy_is_no_change(tmp_path):
-    clip = synthetic_clip(0, seconds=1.3, height=180, width=320)
-    frames = clip.frames.copy()
-    ink = np.kron(np.random.default_rng(0).random((6, 90)) < 0.4, np.ones((2, 2), bool))
-    frames[:, 12:24, 20:200] = np.where(ink[..., None], 255, [170, 0, 0])
-    clip = replace(clip, frames=frames, sound=clip.sound[:0])
-    write_clip(clip, tmp_path / "a.mkv")
-    small = read_clip(tmp_path / "a.mkv", short_side=124)
+def test_a_title_in_a_shrunken_copy_is_no_change(shared_media, tmp_path):
+    source = shared_media / "footage/vggsound_tv_officer_interview.mp4"
+    clip, small = (read_clip(source, short_side=side, seconds=2) for side in (288, 144))
     write_clip(small, tmp_path / "b.mp4", video_options={"crf": 23, "preset": "ultrafast"})
     assert is_clear(compare(open_media(tmp_path / "b.mp4").pictures[0], copied(clip, tmp_path)))
 

@@ -1,4 +1,4 @@
-"""The simulator's plain and harsh detectors, drawn at random: their levels, their noise and their faults."""
+"""The simulator's detectors, drawn at random: their levels, their noise and their faults."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -14,11 +14,11 @@ Noise = Callable[[Generator, Frames, float, float], Frames]
 """Scatters scores around their levels, given a standard deviation and a lag-one correlation."""
 
 
-def _log_uniform(rng: Generator, low: float, high: float) -> float:
+def log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _one_of(rng: Generator, options: Sequence[Option]) -> Option:
+def one_of(rng: Generator, options: Sequence[Option]) -> Option:
     return options[int(rng.integers(len(options)))]
 
 
@@ -88,20 +88,57 @@ UNSEEN = tuple(name for name in NOISES if name not in SEEN)
 
 
 def scores(
-    rng: Generator, cover: Frames, noises: Sequence[str], *, harsh: bool, lost: bool, log_ratios: bool
+    rng: Generator, cover: Frames, noises: Sequence[str], *, kind: str, lost: bool, log_ratios: bool
 ) -> Float[np.ndarray, "2 frames"]:
     """A random detector's scores and log ratios, for a track with this share of each frame forged."""
     (edit, count), frames = ndimage.label(cover), len(cover)
-    noise, log_ratio = NOISES[_one_of(rng, noises)], np.full(frames, np.nan)
+    noise, log_ratio = NOISES[one_of(rng, noises)], np.full(frames, np.nan)
     if log_ratios and not lost:
         log_ratio = _log_ratios(rng, cover)
         score = special.expit(log_ratio)
-    elif harsh:
+    elif kind == "erratic":
+        score = blended(rng, *_erratic(rng, frames, noise, lost), cover, crisp=rng.random() < 0.4)
+    elif kind == "harsh":
         score = _harsh_scores(rng, [cover * (edit == n + 1) for n in range(count)], frames, noise, lost)
     else:
         floor, gap, _ = _levels(rng, lost)
-        score = noise(rng, floor + gap * cover, max(gap, 0.05) / _log_uniform(rng, 4, 20), 0.0).clip(0, 1)
-    return np.where(harsh & _missing_cells(rng, frames), np.nan, [score, log_ratio])
+        score = noise(rng, floor + gap * cover, max(gap, 0.05) / log_uniform(rng, 4, 20), 0.0).clip(0, 1)
+    return np.where((kind != "plain") & _missing_cells(rng, frames), np.nan, [score, log_ratio])
+
+
+def blended(rng: Generator, honest: Frames, forged: Frames, cover: Frames, *, crisp: bool) -> Frames:
+    """A detector's scores for some edits, from its scores for none and for one throughout.
+
+    Unless it is `crisp`, it sees an edit through a window: late or early, blurred, and longer or shorter.
+    """
+    if not crisp and cover.any():
+        time, knots = np.arange(len(cover)), np.arange(0, len(cover) + 8, 8)
+        lag = np.interp(time, knots, rng.laplace(0.1, log_uniform(rng, 0.3, 1.6), len(knots)))
+        onset = np.interp(time, knots, 0.5 * rng.random(len(knots)) ** 2)
+        cover = np.interp(time - lag, time, cover)
+        cover = ndimage.gaussian_filter1d(cover, log_uniform(rng, 0.5, 3), mode="nearest")
+        cover = ((cover - onset) / (rng.uniform(0.3, 1) * (1 - onset))).clip(0, 1)
+    return honest + cover * (forged - honest)
+
+
+def _erratic(rng: Generator, frames: int, noise: Noise, lost: bool) -> tuple[Frames, Frames]:
+    """Scores for no edit and for one throughout, with the faults of real detectors. It may hide an edit."""
+    floor, gap, spread = _levels(rng, lost)
+    if rng.random() < 0.4:  # a sound's mark, which saturates at both ends and fails in runs
+        memory, slope = rng.uniform(0.7, 0.96), log_uniform(rng, 1.5, 15)
+        margins = rng.uniform(-1.2, 0) if lost else rng.uniform(0.3, 3), rng.uniform(-3.5, -1.2)
+        swings = (ndimage.gaussian_filter1d(_correlated(rng.normal(size=frames), memory), 1) for _ in margins)
+        honest, forged = (special.expit(slope * (a - b)) for a, b in zip(swings, margins, strict=True))
+        return honest, forged
+    # A picture's mark: the content moves its floor, slowly and at cuts, and compression shrinks the gap.
+    gap *= log_uniform(rng, 0.1, 1) if lost else log_uniform(rng, 0.4, 1)
+    sway, scene = (floor + 0.02) * log_uniform(rng, 0.02, 0.3), np.cumsum(rng.random(frames) < 0.004)
+    level = floor + sway * (
+        _correlated(rng.normal(size=frames), 0.98) + 1.5 * rng.normal(size=frames + 1)[scene]
+    )
+    spread, memory = max(spread * log_uniform(rng, 0.1, 1), 1e-3), rng.uniform(0, 0.7)
+    honest, forged = (noise(rng, each.clip(0, 1), spread, memory).clip(0, 1) for each in (level, level + gap))
+    return honest, forged
 
 
 def _harsh_scores(rng: Generator, covers: Sequence[Frames], frames: int, noise: Noise, lost: bool) -> Frames:
@@ -111,7 +148,7 @@ def _harsh_scores(rng: Generator, covers: Sequence[Frames], frames: int, noise: 
     detector, which teaches the fusion that a doubtful bump is noise.
     """
     if lost and rng.random() < 0.25:  # a detector left guessing
-        shape, lean = _one_of(rng, [1.0, _log_uniform(rng, 0.02, 4)]), _one_of(rng, [1.0, rng.uniform(1, 3)])
+        shape, lean = one_of(rng, [1.0, log_uniform(rng, 0.02, 4)]), one_of(rng, [1.0, rng.uniform(1, 3)])
         return rng.beta(shape * lean, shape, frames)
     for attempt in range(8):
         score = _detector(rng, covers, frames, noise, lost, quiet=0.8**attempt)
@@ -137,7 +174,7 @@ def _detector(
     rng: Generator, covers: Sequence[Frames], frames: int, noise: Noise, lost: bool, quiet: float
 ) -> Frames:
     floor, gap, spread = _levels(rng, lost)
-    correlation = 0.0 if rng.random() < 0.55 else 1 - _log_uniform(rng, 0.015, 0.8)
+    correlation = 0.0 if rng.random() < 0.55 else 1 - log_uniform(rng, 0.015, 0.8)
     shortest = min((cover.sum() for cover in covers), default=frames)
     gains = rng.uniform(0.1, 1, len(covers)) if rng.random() < 0.2 else np.ones(len(covers))
     gaps = np.maximum(gap * gains, min(gap, 0.06))
@@ -150,7 +187,7 @@ def _detector(
     level = floor + (rise if blur_last else _blurred(rng, rise, blur))
     score = level if spread == 0 else noise(rng, level, spread * quiet, correlation)
     if rng.random() < 0.25:  # forged frames scatter more, or less
-        score = level + (score - level) * np.where(rise > 0, _log_uniform(rng, 0.4, 2.5), 1)
+        score = level + (score - level) * np.where(rise > 0, log_uniform(rng, 0.4, 2.5), 1)
     score = _with_faults(rng, score + _wander(rng, frames, min(gaps, default=gap)), floor, gap)
     score = np.clip(score, 0, 1)
     if blur_last:
@@ -164,15 +201,15 @@ def _detector(
 def _log_ratios(rng: Generator, cover: Frames) -> Frames:
     """What a matched filter reports when it knows the strength of its own mark."""
     frames = len(cover)
-    swing = _one_of(rng, [0.3, 0.3, 0.8])  # a sound's mark rises and falls with the speech
-    strength = _log_uniform(rng, 2.5, 25) * np.exp(swing * _correlated(rng.normal(size=frames), 0.8))
-    absent = _blurred(rng, cover, _one_of(rng, [0, 0, 0.5, 0.8]))
+    swing = one_of(rng, [0.3, 0.3, 0.8])  # a sound's mark rises and falls with the speech
+    strength = log_uniform(rng, 2.5, 25) * np.exp(swing * _correlated(rng.normal(size=frames), 0.8))
+    absent = _blurred(rng, cover, one_of(rng, [0, 0, 0.5, 0.8]))
     assumed = strength * rng.uniform(0.5, 1)
     return assumed**2 / 2 - assumed * (strength * (1 - absent) + rng.normal(size=frames))
 
 
 def _missing_cells(rng: Generator, frames: int) -> np.ndarray:
-    missing = rng.random(frames) < _one_of(rng, [0, 0, 0, 0, 0.05, rng.uniform(0, 0.35)])
+    missing = rng.random(frames) < one_of(rng, [0, 0, 0, 0, 0.05, rng.uniform(0, 0.35)])
     if rng.random() < 0.08:
         start = rng.integers(frames)
         missing[start : start + rng.integers(2, frames // 5 + 3)] = True
@@ -182,13 +219,13 @@ def _missing_cells(rng: Generator, frames: int) -> np.ndarray:
 def _levels(rng: Generator, lost: bool) -> tuple[float, float, float]:
     """The floor, the step up to the forged level, and the noise."""
     if lost:  # many a detector answers one half when it cannot tell
-        floor = _one_of(rng, [rng.uniform(0.47, 0.53), *rng.uniform(0.5, 1, 2)])
+        floor = one_of(rng, [rng.uniform(0.47, 0.53), *rng.uniform(0.5, 1, 2)])
     else:
-        floor = _one_of(rng, [0, rng.uniform(0, 0.12), *rng.uniform(0, 0.41, 2)])
-    gap = _one_of(rng, [1 - floor, _log_uniform(rng, 0.05, 0.3), *rng.uniform(0.25, 1, 2) * (1 - floor)])
+        floor = one_of(rng, [0, rng.uniform(0, 0.12), *rng.uniform(0, 0.41, 2)])
+    gap = one_of(rng, [1 - floor, log_uniform(rng, 0.05, 0.3), *rng.uniform(0.25, 1, 2) * (1 - floor)])
     if lost:
-        return floor, min(gap, 1 - floor), _one_of(rng, [0, *rng.uniform(0.01, 0.25, 5)])
-    return floor, gap, 0.0 if rng.random() < 0.1 else min(gap / _log_uniform(rng, 1.6, 25), 0.22)
+        return floor, min(gap, 1 - floor), one_of(rng, [0, *rng.uniform(0.01, 0.25, 5)])
+    return floor, gap, 0.0 if rng.random() < 0.1 else min(gap / log_uniform(rng, 1.6, 25), 0.22)
 
 
 def _blurred(rng: Generator, values: Frames, blur: float) -> Frames:
@@ -203,7 +240,7 @@ def _wander(rng: Generator, frames: int, gap: float) -> Frames:
     """What content and codecs do to an honest score: slow drift, a step at a scene cut, keyframe ripple."""
     time, wander = np.arange(frames), np.zeros(frames)
     if rng.random() < 0.15:
-        phase = 2 * np.pi * (time / _log_uniform(rng, 40, 800) + rng.random())
+        phase = 2 * np.pi * (time / log_uniform(rng, 40, 800) + rng.random())
         wander += min(gap * rng.uniform(0, 0.25), 0.08) * np.sin(phase)
     if rng.random() < 0.1:
         wander += min(gap / 5, 0.02) * rng.uniform(-1, 1) * (np.cumsum(rng.random(frames) < 0.01) % 2)
@@ -217,7 +254,7 @@ def _with_faults(rng: Generator, score: Frames, floor: float, gap: float) -> Fra
     """Isolated frames that jump up, and others that drop out."""
     if rng.random() > 0.3:
         return score
-    hit = rng.random(len(score)) < _log_uniform(rng, 0.003, 0.05)
+    hit = rng.random(len(score)) < log_uniform(rng, 0.003, 0.05)
     if rng.random() < 0.2:
         hit[1:] |= hit[:-1] & (rng.random(len(score) - 1) < 0.5)
     high, scattered = np.full(len(score), floor + gap), rng.random(len(score))

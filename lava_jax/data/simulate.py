@@ -1,7 +1,7 @@
 """The simulator of scores: random edits and offsets, seen through detectors. It needs no media or mark."""
 
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, field
 from functools import cache, partial
 from itertools import accumulate
@@ -20,6 +20,7 @@ from lava_jax.report.segments import runs
 from lava_jax.scores.evidence import Channel, Evidence
 
 Range = tuple[float, float]
+Replay = Callable[[np.random.Generator, int, np.ndarray], np.ndarray | None]  # of the track and its cover
 
 FRAME_RATES = (25, 25, 25, 25, 30, 30, 29.97, 24, 23.976, 10, 12.5, 15, 20, 48, 50, 60)
 _MOST_KEPT = 1 << 20  # frames of a split, up to which a clip that was drawn stays in memory
@@ -56,7 +57,8 @@ class Simulation:
         noise: The standard deviation of a score's logit.
         log_ratios: Whether the detectors know their own statistics, as the built-in marks do.
         detectors: "paper" is the paper's distortion model, which `area`, `marked`, `unmarked` and `noise`
-            set. "plain" and "harsh" draw their own levels, with noise of one of the families in `noises`.
+            set. The others draw their own levels, with noise of one of the families in `noises`. "harsh" adds
+            faults but never hides an edit. "erratic" fails in runs, and blurs edges, as real detectors do.
         every: Seconds between one edit and the next; (0, 0) for a single edit.
         strays: The share of the further edits that leave out one track.
         drift: Seconds by which the offset grows over the clip, not quite evenly.
@@ -80,7 +82,7 @@ class Simulation:
     unmarked: Range = (0.85, 0.99)
     noise: Range = (0.5, 1.5)
     log_ratios: bool = False
-    detectors: Literal["paper", "plain", "harsh"] = "paper"
+    detectors: Literal["paper", "plain", "harsh", "erratic"] = "paper"
     noises: tuple[str, ...] = UNSEEN
     every: Range = (0.0, 0.0)
     strays: float = 0.0
@@ -93,7 +95,7 @@ class Simulation:
         if not self.noises or set(self.noises) - set(NOISES):
             raise ValueError(f"noises must be some of {', '.join(NOISES)}")
         if self.irregular and self.detectors == "paper":
-            raise ValueError("irregular clips need plain or harsh detectors")
+            raise ValueError("irregular clips need plain, harsh or erratic detectors")
         for name, value in vars(self).items():
             if name in ("edits", "detectors", "noises"):
                 continue
@@ -148,14 +150,19 @@ def simulate(key: Array, simulation: Simulation, clips: int | Iterable[int] | No
     return stack(drawn, simulation.frames)
 
 
-def draw_clip(rng: np.random.Generator, simulation: Simulation) -> Batch:
-    """One clip. `evidence.offset` is NaN: the fusion has to find the offset, which `Batch.offset` holds."""
+def draw_clip(rng: np.random.Generator, simulation: Simulation, replay: Replay | None = None) -> Batch:
+    """One clip. `evidence.offset` is NaN: the fusion has to find the offset, which `Batch.offset` holds.
+
+    `replay` may give a track's scores in place of the simulated detector.
+    """
     truth, covers, heard = _scene(rng, simulation)
     lost, length = rng.random(2) < (simulation.visual_lost, simulation.audio_lost), truth.evidence.where.sum()
-    detect = partial(scores, harsh=simulation.detectors == "harsh", log_ratios=simulation.log_ratios)
+    detect = partial(scores, kind=simulation.detectors, log_ratios=simulation.log_ratios)
     tracks = np.full((2, 2, simulation.frames), np.nan)
     for track, cover in enumerate(covers[:, :length]):
-        if simulation.detectors == "paper":
+        if replay and (replayed := replay(rng, track, cover)) is not None:
+            tracks[track, 0, :length], lost[track] = replayed, False
+        elif simulation.detectors == "paper":
             area = rng.uniform(*simulation.area) if track == 0 else 1.0
             tracks[track, :, :length] = _paper_scores(rng, simulation, cover, area, lost[track])
         else:

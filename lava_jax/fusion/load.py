@@ -6,9 +6,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike
-from lava_jax.fusion.default import DefaultFusion
+from lava_jax.fusion.default.calibrator import Calibrator, Gate
+from lava_jax.fusion.default.earlier import EarlierAligner
+from lava_jax.fusion.default.model import Costs, DefaultFusion
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.own import as_fusion, in_eval_mode, new_model
 from lava_jax.fusion.paper.method import PaperFusion
@@ -60,9 +64,7 @@ def load_fusion(source: PathLike = "default", *, fusion: Any = None, **changes: 
         return in_eval_mode(
             filled({"model": fusion}, arrays, path, "give the model that it trained")["model"]
         )
-    like = DefaultFusion.new()
-    if not any(name.startswith("aligner.tracker.") for name in arrays):  # the first release had none
-        like = like._replace(aligner=like.aligner._replace(tracker=None))
+    like = DefaultFusion.new() if "head.slopes" in arrays else _earlier(arrays)
     return filled(like._replace(**changes), arrays, path, "in Python, pass yours to load_fusion")
 
 
@@ -79,6 +81,13 @@ def save_fusion(folder: Path, fusion: Any, *, paper: bool = False) -> None:
 def is_own_run(source: PathLike) -> bool:
     """Whether it reads "module:name:FOLDER"."""
     return isinstance(source, str) and bool(re.match(_OWN_RUN, source)) and not os.path.exists(source)
+
+
+def _earlier(arrays: dict[str, Any]) -> DefaultFusion:
+    """The form of the fusions that version 0.1 trained."""
+    rng, tracks = np.random.default_rng(0), "aligner.tracker.moves" in arrays
+    reader = Calibrator.new(rng, width=16, summaries=0)._replace(tracks=None)
+    return DefaultFusion(reader, Gate.new(rng), EarlierAligner.new(rng, tracks=tracks), Costs(*np.zeros(4)))
 
 
 def _paper(params: Params, changes: dict[str, Any]) -> PaperFusion:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import PathLike, as_path
-from lava_jax.fusion import Finding, Fusion, PaperFusion
+from lava_jax.fusion import DefaultFusion, Finding, Fusion, PaperFusion
 from lava_jax.fusion.default.sampling import held_scores
 from lava_jax.fusion.load import load_fusion
 from lava_jax.report.build import build_report
@@ -53,23 +53,26 @@ def fuse_clips(
         if options.present != "none" and (high := direction.mostly_high()):
             message = f"{path}: most {' and '.join(high)} scores say that the mark is absent"
             warnings.warn(f"{message}; if they point the other way, {options.turning(high)}", LavaWarning, 2)
-        withheld = [] if options.present else direction.in_doubt()
+        doubted = [] if options.present else direction.in_doubt()
         spool.seek(0)
         for _ in range(count):
             clip = pickle.load(spool)
             if count == 1 and not as_path(path).is_dir():
                 clip = clip._replace(name="", origin=os.fspath(path))  # a lone clip goes by its table
-            yield clip.name, _report(clip, judge, fusion, offset, withheld)
+            yield clip.name, _report(clip, judge, fusion, offset, doubted)
 
 
-def _report(clip: ScoredClip, judge: Fusion, name: str, offset: float | None, withheld: list[str]) -> Report:
+def _report(clip: ScoredClip, judge: Fusion, name: str, offset: float | None, doubted: list[str]) -> Report:
     frames = len(clip.times)
     padded = 1 << frames.bit_length() if clip.name else frames  # many clips share a few compilations
     evidence = clip.evidence(np.nan if offset is None else offset, padded)
-    facts = _facts(clip, offset, withheld)
+    withheld = [track for track in doubted if doubts.mostly_high(clip.columns[track])]
+    has_gate = isinstance(judge, DefaultFusion)
+    facts = _facts(clip, offset, doubted, withheld, has_gate)
     if isinstance(judge, PaperFusion):  # the baseline keeps its gaps
         return build_report(clip.origin, judge(evidence), facts, evidence, fusion=name)
-    blank = Channel(evidence.visual.log_ratio, evidence.visual.log_ratio)  # all NaN
+    # To the default fusion a withheld track is a lost one, which may hide an edit; to others it is absent.
+    blank = Channel(np.full(padded, 1 if has_gate else np.nan, np.float32), evidence.visual.log_ratio)  # type: ignore[arg-type]
     visual, audio = (blank if track in withheld else getattr(evidence, track) for track in TRACKS)
     finding = judge(evidence._replace(visual=visual, audio=audio))
     if offset is None and (played := _where_it_plays(finding, facts)):
@@ -77,18 +80,29 @@ def _report(clip: ScoredClip, judge: Fusion, name: str, offset: float | None, wi
     return build_report(clip.origin, finding, facts, _as_judged(evidence, clip), fusion=name)
 
 
-def _facts(clip: ScoredClip, offset: float | None, withheld: Collection[str]) -> Facts:
+def _facts(
+    clip: ScoredClip,
+    offset: float | None,
+    doubted: Collection[str],
+    withheld: Collection[str],
+    has_gate: bool,
+) -> Facts:
     tracks, unconfirmed = [], doubts.unscored(clip)
     for track in TRACKS:
         score = clip.columns[track]
-        # A mark that is absent from every frame was never read, whatever the fusion makes of it.
-        readable = (score <= 0.5).any()
-        if readable and track in withheld:
-            unconfirmed.append(
-                f"The {doubts.NAMES[track]} was not judged: either most of it is forged, or its scores are "
-                f"those of presence. Say which, with --present none or --present {track}."
+        has_low = (score <= 0.5).any()
+        if has_low and track in doubted:
+            outcome = (
+                "was not judged: either most of it is"
+                if track in withheld
+                else "is unconfirmed: either most of the table's is"
             )
-        found = None if readable and track not in withheld else False
+            unconfirmed.append(
+                f"The {doubts.NAMES[track]} {outcome} forged, or its scores are those of presence. "
+                f"Say which, with --present none or --present {track}."
+            )
+        # Without a gate to tell, a mark that is absent from every frame was never read.
+        found = None if (has_gate or has_low) and track not in withheld else False
         tracks.append(TrackFacts(present=not np.isnan(score).all(), found=found))
     end = clip.times[-1] + 1 / clip.fps
     return Facts(clip.times, end, tracks[0], tracks[1], offset=offset, unconfirmed=tuple(unconfirmed))

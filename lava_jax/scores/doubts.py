@@ -16,6 +16,10 @@ def thinly_scored(score: Float[np.ndarray, "frames"]) -> bool:
     return bool(0 < np.mean(~np.isnan(score)) <= 0.5)
 
 
+def mostly_high(score: Float[np.ndarray, "frames"]) -> bool:
+    return bool((score > 0.5).sum() > (score <= 0.5).sum())
+
+
 def unscored(clip: ScoredClip) -> list[str]:
     """A sentence for each track with too few scores to confirm it. An empty column is no track."""
     sentences = [

@@ -56,8 +56,10 @@ def claim(folder: Path, config: Training, notes: list[str]) -> Training:
         if jax.process_index() == 0:
             write_text(record, "".join(f"# {note}\n" for note in notes) + dump_config(placeless))
         return config
-    begun = load_config(Training, record)
-    before, now, recorded = map(dict, map(_keys, (asdict(begun), asdict(placeless), tomllib.loads(text))))
+    begun, recorded = load_config(Training, record), dict(_keys(tomllib.loads(text)))
+    if begun.task == "paper" and "tuning.companions" not in recorded:  # its checkpoints hold none
+        begun = replace(begun, tuning=replace(begun.tuning, companions=0))
+    before, now = dict(_keys(asdict(begun))), dict(_keys(asdict(placeless)))
     changed = [key for key in now if now[key] != before.get(key)]
     other = [key for key in changed if key in recorded]
     if other or [note for note, *_ in _NOTE.findall(text)] != notes:

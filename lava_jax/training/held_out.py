@@ -7,7 +7,7 @@ from typing import Any
 
 from lava_jax.config import load_config
 from lava_jax.data.simulate import MINUTE, VARIED, Edits, Simulation
-from lava_jax.evaluation.settings import TRAINED, Condition, Evaluation, Table, Variant
+from lava_jax.evaluation.settings import OWN, TRAINED, Condition, Evaluation, Table, Variant
 from lava_jax.training.settings import Training
 
 _FRAME_METRICS = ("ap", "iou", "ece", "nll")
@@ -35,6 +35,14 @@ def own_tables(config: Training, *, from_start: bool) -> Evaluation:
     table = replace(shipped.tables["own_scores"], against=before).with_methods(before, TRAINED)
     methods = {"start": Variant(start, f"Fusion from {start}"), TRAINED: Variant(TRAINED, "Trained fusion")}
     return Evaluation({"own_scores": table}, {}, methods, seed=config.seed, smoke=config.smoke)
+
+
+def corpus_tables(config: Training) -> Evaluation:
+    """The trained fusion beside the shipped one and the mean score, on the corpus's validation clips."""
+    metrics = ("ap", "iou", "ece", "nll", "accused", "caught")
+    table = Table((OWN,), ("naive", "default", TRAINED), metrics, "Real detectors, on validation videos")
+    methods = {TRAINED: Variant(TRAINED, "Trained fusion")}
+    return Evaluation({"corpus": table}, {}, methods, seed=config.seed, smoke=config.smoke, resamples=200)
 
 
 def held_out_tables(config: Training, tuned: Iterable[str], *, extracted: bool) -> Evaluation:

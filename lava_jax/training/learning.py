@@ -11,30 +11,36 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 from lava_jax.data.batch import Batch, stack
+from lava_jax.data.corpus import KINDS, Replays
 from lava_jax.data.detectors import SEEN
 from lava_jax.data.sets import LabelledSet
 from lava_jax.data.simulate import FRAME_RATES, MINUTE, VARIED, Edits, Simulation, draw_clip, simulated
 from lava_jax.errors import LavaError
 from lava_jax.fusion import OFFSETS, DefaultFusion, Finding, Track, as_fusion, load_fusion, shift
-from lava_jax.fusion.default.aligner import Aligner, step_of_frame
+from lava_jax.fusion.default.aligner import Aligner
+from lava_jax.fusion.default.model import Costs
+from lava_jax.fusion.default.paths import step_of_frame
 from lava_jax.fusion.own import as_finding, is_module, new_model
 from lava_jax.training.loop import Task
 from lava_jax.training.losses import Loss, masked_mean, nll
 from lava_jax.training.settings import Training
 from lava_jax.weights import is_weight
 
-WEIGHTS = dict(frames=8.0, tracks=8.0, guess=3.0, accusation=3.0, gate=1.0, offset=0.25, path=0.25)
-# Nats by which an honest track's worst frame should stay below an accusation.
-MARGIN = 2.0
-FIXED_COSTS = ("mark_switch", "mark_coupling")
-# The tracker leans towards aligning: a joint edit left apart accuses honest frames.
-MOSTLY_JOINT = replace(VARIED.edits, both=0.54, none=0.1)
+WEIGHTS = dict(frames=6.0, tracks=4.0, alone=6.0, guess=2.0, accusation=3.5, gate=0.5, offset=0.5)
+LONG_CLIPS = 0.7  # their weight beside the short ones
+# The aligner leans towards aligning: a joint edit that is left apart accuses honest frames.
+NOTHING_TO_ALIGN = 0.25  # the weight of such a clip
+LOST_ABOVE = 0.44  # a track's mean score on honest frames
+# It leans towards joint edits, which the paper is about, and has enough honest clips to learn faults from.
+EDITS = Edits(both=0.44, visual=0.11, audio=0.11, apart=0.07, none=0.27)
+DETECTORS = {"harsh": 0.6, "erratic": 0.28, "plain": 0.12}
+REAL_EDGES = 0.4  # of the corpus's share, the clips that keep their own edit
 
 
 def starting_fusion(config: Training, objects: dict[str, Any], home: Path) -> Any:
     """The user's model, or the default fusion with any stages of theirs, as `config.start` left it.
 
-    Only the task "path" trains the tracker, from random weights. The others keep that of their start.
+    The tasks "aligner" and "path" draw a new aligner. The marks' costs are always those of the start.
     """
     if "fusion" in objects or config.fusion:
         model = objects["fusion"] if "fusion" in objects else new_model(config.fusion, home, config.seed)
@@ -47,11 +53,15 @@ def starting_fusion(config: Training, objects: dict[str, Any], home: Path) -> An
     start: Any = load_fusion(config.start or "default")
     if not isinstance(start, DefaultFusion):
         raise LavaError(f"start must be a default fusion, and {config.start} is not")
-    fusion: Any = start if config.start else fresh
-    network = (fresh if config.task == "aligner" else fusion).aligner.network
-    tracker = (fresh if config.task == "path" else start).aligner.tracker
+    if config.start and start.head is None:
+        raise LavaError(
+            f"{config.start} has the form of version 0.1, which still judges scores but trains no further; "
+            'train again with start = "default"'
+        )
+    fusion = start if config.start else fresh._replace(costs=Costs(*start.costs[:2]))
+    aligner = fusion.aligner if config.task == "fusion" else fresh.aligner
     stages = {name: stage for name, stage in objects.items() if name in DefaultFusion._fields}
-    return fusion._replace(**{"aligner": Aligner(network, tracker), **stages})
+    return fusion._replace(**{"aligner": aligner, **stages})
 
 
 def own_task(config: Training, model: Any, loss: Loss, real: LabelledSet | None) -> Task:
@@ -60,8 +70,10 @@ def own_task(config: Training, model: Any, loss: Loss, real: LabelledSet | None)
     def draw(rng: np.random.Generator) -> Batch:
         if real:
             return real.draw(rng, config.clips, config.frames)
-        clips = [draw_clip(rng, _short(rng, config.frames, VARIED.edits)) for _ in range(config.clips)]
-        return stack(clips, config.frames)
+        kinds = (
+            replace(_short(rng, config.frames), log_ratios=rng.random() < 0.15) for _ in range(config.clips)
+        )
+        return stack([draw_clip(rng, kind) for kind in kinds], config.frames)
 
     def total(model: Any, batch: Batch, _: Array) -> tuple[Array, dict[str, Array]]:
         answer = model(batch.evidence)
@@ -80,46 +92,69 @@ def simulated_clips(config: Training, count: int) -> LabelledSet:
 
 
 def fusion_task(
-    config: Training, fusion: DefaultFusion, trained: list[str], loss: Loss, real: LabelledSet | None = None
+    config: Training,
+    fusion: DefaultFusion,
+    trained: list[str],
+    loss: Loss,
+    real: LabelledSet | None = None,
+    replays: Replays | None = None,
 ) -> Task:
-    """The parameters are the stages named in `trained`. Clips from `real` join the simulated ones."""
+    """The parameters are the stages named in `trained`. `real` and `replays` join the simulated clips."""
     count = min(max(round(config.extracted.share * config.clips), 1), config.clips) if real else 0
-    stages, follows = {name: getattr(fusion, name) for name in trained}, config.task == "path"
-    if isinstance(aligner := fusion.aligner, Aligner):
-        stages["aligner"] = aligner._replace(**{"network" if follows else "tracker": None})  # type: ignore[arg-type]
-        fusion = fusion if follows else fusion._replace(aligner=stages["aligner"])
+    share = config.corpus.share if config.corpus and replays else 0.0
+    # A new aligner has to meet drift and jumps. Those clips are long, and cost a second compilation.
+    is_new = isinstance(fusion.aligner, Aligner) and not (config.task == "fusion" and config.start)
+    long = -(-config.clips // 6) if config.task == "path" or (is_new and not config.smoke) else 0
 
-    edits = MOSTLY_JOINT if follows else VARIED.edits
+    def replay(rng: np.random.Generator, track: int, cover: np.ndarray) -> np.ndarray | None:
+        return replays.scores(rng, track, cover) if replays and rng.random() < 0.8 * share else None
+
+    def short_clip(rng: np.random.Generator) -> Batch:
+        if replays and rng.random() < REAL_EDGES * share:
+            return replays.clip(rng, config.frames, KINDS[rng.choice([*KINDS], p=(0.3, 0.15, 0.15, 0.4))])
+        return draw_clip(rng, _short(rng, config.frames), replay)
+
+    def long_clip(rng: np.random.Generator) -> Batch:
+        return draw_clip(rng, (_long if rng.random() < 0.7 else _short)(rng, 5 * config.frames), replay)
 
     def draw(rng: np.random.Generator) -> list[Batch]:
-        clips = [draw_clip(rng, _short(rng, config.frames, edits)) for _ in range(config.clips - count)]
+        clips = [short_clip(rng) for _ in range(config.clips - count)]
         if real:
             own, tracks = real.draw(rng, count, config.frames), "tracks" in real.known
             own = own._replace(visual=own.visual & tracks, audio=own.audio & tracks)
             clips += [jax.tree.map(lambda leaf, row=row: leaf[row], own) for row in range(count)]
-        long = [draw_clip(rng, _long(rng, 5 * config.frames)) for _ in range(follows * -(-config.clips // 2))]
-        return [stack(batch, len(batch[0].label)) for batch in (clips, long) if batch]
+        batches = [stack(clips, config.frames)]
+        if long:
+            batches.append(stack([long_clip(rng) for _ in range(long)], 5 * config.frames))
+        return batches
 
     def total(stages: dict[str, Any], batches: list[Batch], _: Array) -> tuple[Array, dict[str, Array]]:
-        terms, *long = (objective(assembled(fusion, stages), batch, loss) for batch in batches)
-        if follows:
-            terms = {"gate": terms["gate"], "offset": terms["offset"], "path": long[0]["offset"]}
-        return jnp.stack([WEIGHTS[name] * term for name, term in terms.items()]).sum(), terms
+        terms, *others = (objective(assembled(fusion, stages), batch, loss) for batch in batches)
+        for more in others:
+            terms["long"] = LONG_CLIPS * jnp.asarray(sum(WEIGHTS[name] * term for name, term in more.items()))
+        return jnp.stack([WEIGHTS.get(name, 1.0) * term for name, term in terms.items()]).sum(), terms
 
+    stages = {name: getattr(fusion, name) for name in trained}
+    if "head" in stages:
+        stages["head"] = stages["head"]._replace(threshold=None)
     return Task(stages, draw, total)
 
 
 def assembled(fusion: DefaultFusion, learned: dict[str, Any]) -> DefaultFusion:
-    """`fusion` with a task's parameters in place."""
-    if isinstance(aligner := learned.get("aligner"), Aligner):
-        parts = {name: part for name, part in aligner._asdict().items() if part is not None}
-        learned = learned | {"aligner": fusion.aligner._replace(**parts)}
+    """`fusion` with a task's parameters in place. The final calibration is no part of those."""
+    if "head" in learned and fusion.head:
+        head = learned["head"]._replace(slopes=fusion.head.slopes, threshold=fusion.head.threshold)
+        learned = learned | {"head": head}
     return fusion._replace(**learned)
 
 
-def _short(rng: np.random.Generator, frames: int, edits: Edits) -> Simulation:
-    log_ratios = rng.random() < 0.15
-    return replace(VARIED, frames=frames, edits=edits, offset=(-3, 3), noises=SEEN, log_ratios=log_ratios)
+def _detectors(rng: np.random.Generator) -> Any:
+    return str(rng.choice([*DETECTORS], p=[*DETECTORS.values()]))
+
+
+def _short(rng: np.random.Generator, frames: int) -> Simulation:
+    offset = (-3, 3) if rng.random() < 0.4 else (-1, 1)  # and a fifth of these are in sync
+    return replace(VARIED, frames=frames, edits=EDITS, offset=offset, noises=SEEN, detectors=_detectors(rng))
 
 
 def _long(rng: np.random.Generator, frames: int) -> Simulation:
@@ -138,69 +173,61 @@ def _long(rng: np.random.Generator, frames: int) -> Simulation:
         edits=Edits(both=0.75, apart=0.19, visual=0.02, audio=0.04),
         edit_seconds=around(rng.uniform(0.35, 1.5)),
         every=around(np.exp(rng.uniform(0.3, 2.1))),
-        strays=rng.choice([0, 0, 0.3, 0.6]),
+        strays=rng.choice([0, 0.3, 0.6]),
         offset=(-late, late),
         drift=(-drift, drift),
         jumps=rng.choice([0, 1, 2, 3], p=[0.8, 0.1, 0.05, 0.05] if drift else [0.4, 0.15, 0.35, 0.1]),
-        detectors="harsh" if rng.random() < 0.85 else "plain",
+        detectors=_detectors(rng),
         noises=SEEN,
-        log_ratios=rng.random() < 0.05,
     )
 
 
 def objective(fusion: DefaultFusion, batch: Batch, loss: Loss) -> dict[str, Array]:
     """The terms of the loss, unweighted. A clip adds nothing to those whose truth it lacks.
 
-    Its offset may be NaN, and its forged frames may name no track.
+    Its offset may be NaN, and its forged frames may name no track. Only its bare scores are read.
     """
-    evidence, lost = batch.evidence, jnp.asarray(batch.lost)
+    visual, audio = (track._replace(log_ratio=jnp.nan * track.score) for track in batch.evidence[:2])
+    evidence = batch.evidence._replace(visual=visual, audio=audio)
 
     def aligner(visual: Track, audio: Track, fps: Array) -> Array:
-        # The calibrator is already taught to place edges; teaching it through the FFTs too only costs time.
-        return getattr(fusion.aligner, "path", fusion.aligner)(*jax.lax.stop_gradient((visual, audio)), fps)
+        # The calibrator's odds must stay odds, whatever else the aligner could use them for.
+        return fusion.aligner(*jax.lax.stop_gradient((visual, audio)), fps)
 
-    # The marks' log ratios are calibrated against their two costs, so no training may move those.
-    fixed = {name: jax.lax.stop_gradient(getattr(fusion.costs, name)) for name in FIXED_COSTS}
-    learner = fusion._replace(aligner=aligner, costs=fusion.costs._replace(**fixed))
-    workings = learner.explain(evidence, guide=batch.true_path)
+    workings = fusion._replace(aligner=aligner).explain(evidence, marks=False, guide=batch.true_path)
     assert workings.rating is not None
-    score, given = (jnp.stack(pair, axis=1) for pair in zip(evidence.visual, evidence.audio, strict=True))
-    known, raw = evidence.where[:, None] & ~jnp.isnan(score), jnp.isnan(given).all(-1, keepdims=True)
+    score = jnp.stack([visual.score, audio.score], axis=1)
+    known, judged = evidence.where[:, None] & ~jnp.isnan(score), workings.finding.known
     unnamed = batch.label & ~batch.visual & ~batch.audio
-    named = ~unnamed.any(-1)[:, None, None]
+    named = ~unnamed.any(-1)[:, None, None] & known.any(-1, keepdims=True)
+    forged = jnp.stack([batch.visual, batch.audio], axis=1)
+    worst = jnp.where(judged, workings.forged.either, -1e3).max(-1)
 
-    # A forgery in a track that cannot be read is nobody's to find.
-    forged, visible = _forged_and_visible(batch, workings.lag)
-    judged = visible & (workings.lost <= 0)[..., None]
-    honest = ~forged.any(-1) & judged.any(-1) & named[..., 0]
-    worst = jnp.where(judged, workings.forged.tracks, -1e3).max(-1)
-
-    # The first pass works on each track's own clock.
-    played = jnp.stack([forged[:, 0], shift(forged[:, 1], -workings.lag) > 0], axis=1)
-    labelled = jnp.stack([evidence.where, shift(evidence.where, -workings.lag) > 0], axis=1)
-    timed = named[:, 0, 0] & (evidence.where & ~jnp.isnan(batch.true_path)).any(-1)
+    # The calibrator and the gate work on each track's own clock.
+    suspect = forged | unnamed[:, None]
+    played = jnp.stack([suspect[:, 0], shift(suspect[:, 1], -workings.lag) > 0], axis=1)
+    labelled = known & jnp.stack([evidence.where, shift(evidence.where, -workings.lag) > 0], axis=1)
+    # A high floor is a lost mark, unless an edit stands out from it all the same.
+    mean = jax.vmap(jax.vmap(masked_mean))
+    shows = mean(jax.nn.sigmoid(workings.rating.log_odds), labelled & played) > 0.5
+    lost = (mean(score, labelled & ~played) > LOST_ABOVE) & ~shows
+    timed = ~unnamed.any(-1) & (evidence.where & ~jnp.isnan(batch.true_path)).any(-1)
     return {
-        "frames": loss(workings.forged.either, (forged & visible).any(1) | unnamed, judged.any(1)),
-        "tracks": nll(workings.forged.tracks, forged, judged & named),
-        "guess": nll(workings.rating.guess, played, known & labelled & raw & named),
-        "accusation": masked_mean(jax.nn.softplus(worst + MARGIN), honest),
-        "gate": nll(workings.lost, lost, jnp.isfinite(workings.lost)),
+        "frames": loss(workings.forged.either, batch.label, judged),
+        "tracks": nll(workings.forged.tracks, forged, judged[:, None] & named),
+        "alone": nll(workings.rating.log_odds, played, labelled & named),
+        "guess": nll(workings.rating.guess, played, labelled & named),
+        "accusation": masked_mean(jax.nn.softplus(worst), ~batch.label.any(-1)),
+        "gate": nll(workings.lost, lost, (labelled & ~played).any(-1)),
         "offset": masked_mean(_offset_loss(workings.offsets, batch), timed),
     }
 
 
-def _forged_and_visible(
-    batch: Batch, lag: Float[Array, "clips frames"]
-) -> tuple[Bool[Array, "clips 2 frames"], Bool[Array, "clips 2 frames"]]:
-    evidence, readable = batch.evidence, True if batch.lost is None else ~batch.lost[..., None]
-    sound = shift(evidence.audio.score, lag, where=evidence.where)
-    visible = ~jnp.isnan(jnp.stack([evidence.visual.score, sound], axis=1)) & evidence.where[:, None]
-    return jnp.stack([batch.visual, batch.audio], axis=1) & readable, visible & readable
-
-
 def shares_an_edit(batch: Batch) -> Bool[Array, "clips"]:
     """Whether a forgery that both tracks show starts or ends within a frame in both."""
-    forged, visible = _forged_and_visible(batch, batch.true_path * batch.evidence.fps[:, None])
+    evidence, forged = batch.evidence, jnp.stack([batch.visual, batch.audio], axis=1)
+    heard = shift(evidence.audio.score, batch.true_path * evidence.fps[:, None], where=evidence.where)
+    visible = ~jnp.isnan(jnp.stack([evidence.visual.score, heard], axis=1)) & evidence.where[:, None]
     change = jnp.diff(forged.astype(int))
     seen = jnp.cumsum(visible, axis=-1)[..., :-1]
     change *= (seen > 0) & (seen < visible.sum(-1, keepdims=True))
@@ -223,5 +250,5 @@ def _offset_loss(log_odds: Float[Array, "clips steps offsets"], batch: Batch) ->
     belief = jax.nn.log_softmax(jnp.pad(log_odds, [(0, 0), (0, 0), (0, 1)]))
     peak = jax.nn.softmax(-0.5 * ((OFFSETS - truth[..., None]) / 0.007) ** 2)
     aligned = shares_an_edit(batch)[:, None] & (jnp.abs(truth) <= OFFSETS[-1])
-    merit = jnp.where(aligned, (peak * belief[..., :-1]).sum(-1), belief[..., -1])
+    merit = jnp.where(aligned, (peak * belief[..., :-1]).sum(-1), NOTHING_TO_ALIGN * belief[..., -1])
     return -(merit * weight).sum(-1) / (weight.sum(-1) + 1e-9)

@@ -1,6 +1,7 @@
 """The one training loop."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ class Task(NamedTuple):
 
     Attributes:
         parameters: Any pytree. Its floats are trained, and so is each `nnx.Param` of the modules in it.
-        draw: A batch from a random generator, and from nothing else.
+        draw: A batch, or a list of batches, from a random generator, and from nothing else.
         loss: (parameters, batch, share of the steps done) -> the loss, and named scalars for the curves.
         validate: From the parameters to figures, with "validation_loss" among them.
         own_code: Whether the loss runs a user's code, which may have changed since a checkpoint.
@@ -91,7 +92,8 @@ def fit(task: Task, config: Training, folder: Path, callback: Callback | None = 
         return _as_numbers(nnx.state((model, optimizer))), {"loss": loss, **figures}, finite
 
     def step(state: list[Any], number: int) -> tuple[list[Any], dict[str, float], bool]:
-        batch = shard(task.draw(np.random.default_rng([config.seed, 0, number])))
+        drawn = task.draw(np.random.default_rng([config.seed, 0, number]))
+        batch = list(map(shard, drawn)) if isinstance(drawn, list) else shard(drawn)
         state, figures, finite = update(state, batch, np.float32(number / config.steps))
         return state, {name: float(value) for name, value in gather(figures).items()}, bool(finite)
 
@@ -114,7 +116,10 @@ def fit(task: Task, config: Training, folder: Path, callback: Callback | None = 
         state, best = replicate(arrays[: len(fresh)]), arrays[len(fresh) :]
         if began_as is not None and not np.allclose(began_as, fingerprint(state), rtol=1e-3, atol=1e-6):
             raise LavaError(f"{folder} holds a run of other code or first weights; give --out a new folder")
-        numbers = range(first, first if _waited(curves) >= patience else config.steps)
+        # Weights that were trained before stay the result until a step does better.
+        at_start = task.validate(rebuild(fresh)[0]())[WATCHED] if task.validate and config.start else np.inf
+        waited = partial(_waited, at_start)
+        numbers = range(first, first if waited(curves) >= patience else config.steps)
         for number in progress(numbers, label="training", unit="step", status=status):
             updated, figures, finite = step(state, number)
             done, last = number + 1, number + 1 == config.steps
@@ -131,9 +136,9 @@ def fit(task: Task, config: Training, folder: Path, callback: Callback | None = 
                 if name not in curves:
                     curves[name] = np.full(config.steps, np.nan, np.float32)
                 curves[name][number] = value
-            if WATCHED in figures and _waited(curves) == 0:
+            if WATCHED in figures and waited(curves) == 0:
                 best = gather(state)
-            stops = _waited(curves) >= patience
+            stops = waited(curves) >= patience
             if done % config.checkpoint_every == 0 or last or stops:
                 keep(done)
             if callback and jax.process_index() == 0:
@@ -149,11 +154,11 @@ def _as_numbers(state: Any) -> list[Array]:
     return [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
 
 
-def _waited(curves: Curves) -> int:
+def _waited(at_start: float, curves: Curves) -> int:
     """How many validations have followed the best one."""
     if WATCHED not in curves:
         return 0
-    losses = curves[WATCHED][~np.isnan(curves[WATCHED])]
+    losses = np.r_[np.nan_to_num(at_start, nan=np.inf), curves[WATCHED][~np.isnan(curves[WATCHED])]]
     return len(losses) - 1 - int(losses.argmin())
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from lava_jax.config import Overrides, config_home, load_config
+from lava_jax.data.corpus import Replays
 from lava_jax.data.sets import LabelledSet
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation.extraction import extracted
@@ -25,8 +26,9 @@ from lava_jax.fusion.own import in_eval_mode
 from lava_jax.own_code import resolve
 from lava_jax.owned import replacing
 from lava_jax.text import as_csv
+from lava_jax.training.calibration import calibrate, corpus_parts
 from lava_jax.training.folder import check_given, claim, notes_on
-from lava_jax.training.held_out import held_out_tables, own_tables
+from lava_jax.training.held_out import corpus_tables, held_out_tables, own_tables
 from lava_jax.training.learning import assembled, fusion_task, own_task, simulated_clips, starting_fusion
 from lava_jax.training.loop import Callback, fit
 from lava_jax.training.losses import LOSSES, Loss
@@ -111,6 +113,8 @@ def train(
 
     with run_folder(out) as folder:
         config = claim(folder, config, notes)
+        if config.corpus and media is not None and isinstance(start, DefaultFusion):
+            return _train_on_corpus(config, start, media, loss, list(objects), folder, callback, metrics)
         real = _real_clips(config, folder, media, own, home)
         taught = real if config.extracted.share else None
         found, extra = dict[str, Params](), list[Row]()
@@ -157,6 +161,7 @@ def _learn(
     given: list[str],
     folder: Path,
     callback: Callback | None,
+    replays: Replays | None = None,
 ) -> Any:
     """The default fusion or the user's own, trained from `start` on `real` or simulated clips."""
     validated = None
@@ -168,14 +173,36 @@ def _learn(
         if not validated.count("fit"):
             warnings.warn("the training clips are all of one group, so none is validated on", LavaWarning, 3)
     if isinstance(start, DefaultFusion):
-        names = [n for n in start._fields if config.task == "fusion" or n in ("aligner", *given)]
-        task, assemble = fusion_task(config, start, names, loss, real), partial(assembled, start)
+        # The marks' log ratios are calibrated against their costs, so no training on scores may move those.
+        stages = ("reader", "gate", "aligner", "head")
+        names = [name for name in stages if config.task == "fusion" or name in ("aligner", *given)]
+        task, assemble = fusion_task(config, start, names, loss, real, replays), partial(assembled, start)
     else:
         task, assemble = own_task(config, start, loss, real), partial(in_eval_mode)
     if config.validation and validated and validated.count("fit"):
         task = task._replace(validate=validator(validated, config.validation, loss, assemble))
     task = task._replace(own_code=bool(given or config.fusion or config.loss not in LOSSES))
     return assemble(fit(task, config, folder, callback)[0])
+
+
+def _train_on_corpus(
+    config: Training,
+    start: DefaultFusion,
+    media: PathLike,
+    loss: Loss,
+    given: list[str],
+    folder: Path,
+    callback: Callback | None,
+    metrics: OwnMetrics | None,
+) -> Trained:
+    """Train on real detectors' scores, calibrate on other videos, and tabulate those."""
+    replays, calibrating, tested = corpus_parts(config, media, folder)
+    fusion = calibrate(_learn(config, start, None, loss, given, folder, callback, replays), calibrating)
+    if jax.process_index() == 0:
+        save_fusion(folder, fusion)
+    results = Harness(corpus_tables(config), tested, {TRAINED: fusion}, metrics, Path()).run(folder, None, [])
+    assert results is not None
+    return Trained(fusion, results)
 
 
 def _train_on_media(

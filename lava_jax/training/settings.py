@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
+from lava_jax.data.corpus import Corpus
 from lava_jax.data.settings import Extraction, check_least
 from lava_jax.data.simulate import Simulation
 from lava_jax.evaluation.mesh import Cluster
@@ -43,18 +44,22 @@ class Tuning:
         sharpness: Of the soft pipeline, at the first step and the last.
         grid: Its points in τ, W and T.
         simulation: The clips to tune on, unless scores or media are given.
+        companions: Each start is also tuned from so many other pairs of τ and T, and keeps the best end.
     """
 
     starts: tuple[tuple[float, float, float], ...] = ((0.1, 3.0, 1.0),)
     sharpness: tuple[float, float] = (1.0, 4.0)
     grid: tuple[int, int, int] = (14, 7, 10)
     simulation: Simulation = field(default_factory=Simulation)
+    companions: int = 4
 
     def __post_init__(self) -> None:
         if not (self.starts and all(0 < tau < 1 and min(rest) > 0 for tau, *rest in self.starts)):
             raise ValueError("each of starts is [tau, window, temperature], all above 0 and tau below 1")
         if min(self.sharpness) <= 0 or min(self.grid) < 2:
             raise ValueError("sharpness must be above 0, and the grid needs 2 points or more each way")
+        if self.companions < 0:
+            raise ValueError("companions must be 0 or more")
 
 
 @dataclass(frozen=True)
@@ -163,6 +168,7 @@ class Training:
             `seed`, `rngs` or nothing.
         validation: For the tasks "fusion", "aligner" and "path". Without it, a model of your own gets
             `Validation()`, and the default fusion none.
+        corpus: With videos, the real detectors that the default fusion trains on, in place of `extracted`.
     """
 
     task: Literal["paper", "aligner", "path", "fusion", "marks", "picture_comparison", "sound_comparison"] = (
@@ -189,6 +195,7 @@ class Training:
     cluster: Cluster = field(default_factory=Cluster)
     fusion: str = ""
     validation: Validation | None = None
+    corpus: Corpus | None = None
 
     def __post_init__(self) -> None:
         check_least(self, seed=0, steps=1, clips=1, frames=32, checkpoint_every=1, test_clips=8)
@@ -220,6 +227,8 @@ class Training:
         if self.validation:
             every, clips = min(self.validation.every, 10), min(self.validation.clips, 16)
             quick["validation"] = replace(self.validation, every=every, clips=clips)
+        if self.corpus:
+            quick["corpus"] = replace(self.corpus, excerpts=1, lines=96)
         simulation = replace(self.tuning.simulation, clips=32, frames=96)
         return replace(
             self,

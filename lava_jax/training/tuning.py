@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -22,7 +22,9 @@ from lava_jax.fusion import Params
 from lava_jax.training.checkpoints import Curves
 from lava_jax.training.loop import Callback, Task, fit
 from lava_jax.training.losses import LOSSES
-from lava_jax.training.settings import Training
+from lava_jax.training.settings import Training, Tuning
+
+_TAUS = (0.02, 0.9)
 
 
 def tune(
@@ -42,18 +44,37 @@ def tune(
     # The exact pipeline has whole windows, and no τ above 1 differs from 1.
     tau, window, temperature = np.exp(np.array(logs, float))
     tau, window = tau.clip(max=1), window.round()
-    best = losses_at(Params(tau, window, temperature[:, None]), fitting(), loss).argmin()
+    losses = losses_at(Params(tau, window, temperature[:, None]), fitting(), loss).reshape(
+        len(config.tuning.starts), -1
+    )
+    winners = losses.argmin(1) + losses.shape[1] * np.arange(len(losses))
     between, (taus, windows, temperatures) = time.perf_counter(), config.tuning.grid
-    axes = np.geomspace(0.02, 0.9, taus), np.arange(float(windows)), np.geomspace(0.1, 4, temperatures)
+    axes = np.geomspace(*_TAUS, taus), np.arange(float(windows)), np.geomspace(0.1, 4, temperatures)
     grid = search_grid(fitting(), loss, axes)
     seconds = [("tuned", "seconds", between - began), ("grid", "seconds", time.perf_counter() - between)]
     if jax.process_index() == 0:
-        _plot_paths(grid, curves, len(tau), config.loss, folder / "paths.png")
-    ends = [Params(*end) for end in np.transpose([tau, window, temperature]).tolist()]
+        _plot_paths(grid, curves, winners, config.loss, folder / "paths.png")
+    ends = [Params(*end) for end in np.transpose([tau, window, temperature])[winners].tolist()]
     found = {f"start {i}": Params(*start) for i, start in enumerate(config.tuning.starts)}
     found |= {f"tuned from {i}": end for i, end in enumerate(ends)}
-    found |= {"tuned": ends[best], "grid": grid.best()}
-    return found, [(name, *pair) for name, each in found.items() for pair in each._asdict().items()] + seconds
+    found |= {"tuned": ends[losses.min(1).argmin()], "grid": grid.best()}
+    figures = [(name, *pair) for name, each in found.items() for pair in each._asdict().items()]
+    figures += [(f"tuned from {i}", "fitted_loss", float(least)) for i, least in enumerate(losses.min(1))]
+    return found, [*figures, ("grid", "fitted_loss", float(np.nanmin(grid.losses))), *seconds]
+
+
+def _starts(tuning: Tuning) -> Float[np.ndarray, "paths 3"]:
+    """Each start, and then its companions, which differ from it in τ and T.
+
+    The loss is flat in τ between the clips' mean scores. It also has a basin for each set of clips that the
+    gate drops, since each suits another T, and no gradient leads from one to the next.
+    """
+    # Sound alone, as a low τ leaves it, gives more extreme scores than a mean of both, and needs a higher T.
+    others = np.geomspace((_TAUS[0], 4.0), (_TAUS[1], 0.5), tuning.companions)
+    paths = [
+        [start, *((tau, start[1], temperature) for tau, temperature in others)] for start in tuning.starts
+    ]
+    return np.reshape(paths, (-1, 3))
 
 
 def _task(config: Training, source: LabelledSet, loss: Loss) -> Task:
@@ -69,18 +90,18 @@ def _task(config: Training, source: LabelledSet, loss: Loss) -> Task:
     def draw(rng: np.random.Generator) -> Batch:
         return source.draw(rng, config.clips, config.frames)
 
-    return Task(Params(*np.log(config.tuning.starts).T), draw, total, own_code=loss not in LOSSES.values())
+    return Task(Params(*np.log(_starts(config.tuning)).T), draw, total, own_code=loss not in LOSSES.values())
 
 
-def _plot_paths(grid: LossGrid, curves: Curves, starts: int, loss: str, path: Path) -> None:
-    """Each start's path over the exact loss, at the best value of the setting that is not shown."""
+def _plot_paths(grid: LossGrid, curves: Curves, winners: np.ndarray, loss: str, path: Path) -> None:
+    """Each start's best path over the exact loss, at the best value of the setting that is not shown."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     views = [("temperature", "T", 1), ("window", "W (frames)", 2)]
     for axes, (name, label, hidden) in zip(figure.subplots(1, 2), views, strict=True):
         heights = np.log10(np.maximum(grid.losses.min(hidden), 1e-9)).T
         surface = axes.contourf(grid.axes[0], grid.axes[3 - hidden], heights, 16, cmap="Greys")
-        for start in range(starts):
-            x, y = curves[f"tau_{start}"], curves[f"{name}_{start}"]
+        for start, winner in enumerate(winners):
+            x, y = curves[f"tau_{winner}"], curves[f"{name}_{winner}"]
             axes.plot(x, y, marker="o", markevery=[0], color=f"C{start}")
             axes.plot(x[-1], y[-1], marker="*", markersize=12, color=f"C{start}")
         axes.plot(grid.best().tau, getattr(grid.best(), name), "kx", markersize=9)

@@ -103,12 +103,21 @@ def test_a_missing_column_or_a_long_gap_confirms_nothing(lava):
 def test_scores_that_may_be_those_of_presence_accuse_nothing(fuse):
     turned = 1 - burst(50, 70)
     _, report = fuse(turned, turned)
-    assert (report["verdict"], spans(report), max(report["probability"])) == ("unverifiable", [], 0)
+    assert (report["verdict"], spans(report)) == ("unverifiable", [])
+    assert np.ptp(report["probability"][30:120]) < 0.1 and max(report["probability"]) < 0.5
     assert "--present" in report["notes"][0]
     assert spans(fuse(burst(50, 70), turned)[1]) == [(2, 2.8, "visual")]
     assert spans(fuse(turned, turned, "--present")[1]) == [(2, 2.8, "both")]
     assert spans(fuse(LOW, burst(0, 100), "--present", "none")[1]) == [(0, 4, "audio")]
     assert spans(fuse(LOW, burst(25, 125))[1]) == [(1, 5, "audio")]
+
+
+def test_clips_whose_mark_fails_do_not_hide_the_edits_of_the_others(lava):
+    failing = np.where(FRAMES % 10, HIGH, 0.4)
+    clips = {"a": failing, "b": failing, "c": failing, "d": burst(50, 70), "e": LOW}
+    pd.concat(pd.DataFrame({"clip": n, "visual": x, "audio": LOW}) for n, x in clips.items()).to_csv("s.csv")
+    reports = map(json.loads, lava("fuse", "s.csv", "--fps", 25, "--json").out.splitlines())
+    assert [report["verdict"] for report in reports] == ["partial"] * 3 + ["tampered", "partial"]
 
 
 def test_a_folder_shows_which_way_its_scores_point_and_outlasts_a_bad_table(lava):

@@ -11,10 +11,13 @@ from scipy import ndimage, signal
 from lava_jax import LavaError
 from lava_jax.compiling import quick_jit
 from lava_jax.fusion import OFFSETS, Channel, Evidence
+from lava_jax.fusion.default.smoothing import smooth
 from lava_jax.fusion.load import load_fusion
+from lava_jax.scores.evidence import probability
 
 FUSION = load_fusion()
 FRAMES = 300
+MARK_SWITCH, MARK_COUPLING = 8.926472, 3.007436
 
 
 def span(start=0, end=0, frames=FRAMES):
@@ -105,7 +108,26 @@ def test_a_track_that_is_high_throughout_is_lost_and_the_other_still_speaks(leve
     picture, sound, both = judge(lost, raw(forged)), judge(raw(forged), lost), judge(lost, lost)
     assert picture.visual_lost > 0.5 > picture.audio_lost and sound.audio_lost > 0.5 > sound.visual_lost
     assert errors(picture, forged) == errors(sound, forged) == 0
-    assert not both.known.any() and not both.probability.any()
+    assert both.probability.max() < 0.5
+    if np.isnan(level):
+        assert not both.known.any() and not both.probability.any()
+    else:  # an unreadable mark clears nothing either
+        assert min(both.probability[30:-30].mean(), picture.probability[120:-30].mean()) > 0.01
+
+
+def test_an_edit_counts_for_less_where_its_detector_keeps_failing_and_the_other_track_then_decides():
+    rng, edit = np.random.default_rng(0), span(175, 200)
+    failures = (ndimage.gaussian_filter1d(rng.normal(size=FRAMES), 3) > 0.05) & ~span(170, 205)
+
+    def sound(high):
+        return raw(1.3 * ndimage.gaussian_filter1d(high * rng.uniform(0.7, 1, FRAMES), 1) - 0.05)
+
+    def picture(forged):
+        return raw(0.02 + 0.1 * forged + rng.normal(0, 0.003, FRAMES))
+
+    assert errors(judge(picture(span()), sound(edit)), edit) <= 2
+    assert judge(picture(span()), sound(failures)).probability.max() < 0.5
+    assert errors(judge(picture(edit), sound(failures | edit)), edit) <= 2
 
 
 def test_one_short_forgery_is_found_in_an_hour():
@@ -136,6 +158,14 @@ def test_a_sharp_picture_edge_sharpens_a_vague_sound_edge():
     alone = judge(mark(np.full(FRAMES, -50.0)), vague, offset=0).audio
     helped = judge(mark(np.where(forged, 50.0, -50.0)), vague, offset=0).audio
     assert np.abs(helped - forged).sum() < 0.6 * np.abs(alone - forged).sum()
+
+
+def test_the_marks_probabilities_are_those_of_the_chain_alone_at_the_costs_they_were_calibrated_for():
+    log_ratio = np.random.default_rng(0).normal(-1, 3, (2, FRAMES)) + 4 * span(100, 110) + 2 * span(200, 230)
+    chain = smooth(log_ratio - 0.02, np.ones(FRAMES, bool), np.full(2, MARK_SWITCH), MARK_COUPLING)
+    finding = judge(*map(mark, log_ratio), offset=0)
+    np.testing.assert_allclose(finding.probability, probability(chain.either), rtol=1e-3)
+    np.testing.assert_allclose([finding.visual, finding.audio], probability(chain.tracks), rtol=1e-3)
 
 
 def test_a_given_offset_moves_the_sound_back():
@@ -214,7 +244,7 @@ def test_a_clip_in_parts_gives_the_answers_of_the_whole(monkeypatch):
     whole = FUSION(evidence)
     for name in (
         "fusion.default.layers.FRAMES_AT_ONCE",
-        "fusion.default.tracker.FRAMES_AT_ONCE",
+        "fusion.default.paths.FRAMES_AT_ONCE",
         "chain._LARGE",
     ):
         monkeypatch.setattr(f"lava_jax.{name}", 256)
@@ -260,9 +290,7 @@ def test_a_padded_batch_equals_single_clips_and_has_true_gradients():
         np.testing.assert_allclose(together.probability[row, :frames], alone.probability, atol=1e-3)
         np.testing.assert_allclose(together.offset[row], alone.offset, atol=1e-3)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
-    assert all(
-        part.layers[0].weight.any() for part in (gradients.aligner.network, gradients.aligner.tracker.network)
-    )
+    assert gradients.aligner.keys.weight.any() and gradients.head.output.weight.any()
 
     def nudged(step):
         output = FUSION.reader.output._replace(bias=FUSION.reader.output.bias + step)

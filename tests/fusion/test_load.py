@@ -17,14 +17,6 @@ def test_weights_come_back_as_saved(tmp_path):
     assert SHIPPED.stat().st_size < 2_000_000
 
 
-def test_a_fusion_without_a_tracker_keeps_its_one_offset(tmp_path):
-    fusion = DefaultFusion.new()
-    save_weights(
-        tmp_path / FILE_NAME, "default", fusion._replace(aligner=fusion.aligner._replace(tracker=None))
-    )
-    assert load_fusion(tmp_path).aligner.tracker is None
-
-
 def test_a_run_in_a_bucket_loads(bucket):  # noqa: F811
     save_weights(f"{bucket}/run/{FILE_NAME}", "paper", Params(0.25, 2.0, 0.5))
     assert load_fusion(f"{bucket}/run").params == (0.25, 2.0, 0.5)

@@ -8,7 +8,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.data.batch import Batch
 from lava_jax.data.simulate import VARIED, Edits, simulate
 from lava_jax.fusion import Channel, Evidence, load_fusion
-from lava_jax.training.learning import assembled, fusion_task, objective, shares_an_edit, starting_fusion
+from lava_jax.training.learning import fusion_task, objective, shares_an_edit, starting_fusion
 from lava_jax.training.losses import nll
 from lava_jax.training.settings import Training
 
@@ -28,7 +28,6 @@ def test_an_edit_is_shared_only_if_its_edges_meet_in_sight_of_both_tracks():
 
 def test_clips_without_offsets_or_track_labels_teach_through_their_labels_alone():
     fusion = load_fusion()
-    fusion = fusion._replace(aligner=fusion.aligner._replace(tracker=None))
     plain = replace(
         VARIED, frames=64, length=(1, 1), edits=Edits(), detectors="plain", visual_lost=0, audio_lost=0
     )
@@ -47,14 +46,16 @@ def test_clips_without_offsets_or_track_labels_teach_through_their_labels_alone(
     assert differentiate(fusion, batch._replace(label=~batch.label))[1]["frames"] > 10 * terms["frames"]
 
 
-def test_only_the_path_task_trains_the_tracker_and_the_others_keep_it():
-    shipped = load_fusion().aligner
-    for task, fixed in ("aligner", "tracker"), ("fusion", "tracker"), ("path", "network"):
-        config = Training(task, start="default")
+def test_a_new_aligner_meets_long_clips_and_the_marks_keep_their_costs():
+    shipped = load_fusion()
+    for task, start, lengths in (
+        ("fusion", "", [64, 320]),
+        ("aligner", "default", [64, 320]),
+        ("fusion", "default", [64]),
+    ):
+        config = Training(task, start=start, clips=2, frames=64)
         fusion = starting_fusion(config, {}, Path())
-        parameters = fusion_task(config, fusion, ["aligner"], nll).parameters
-        assert getattr(parameters["aligner"], fixed) is None
-        learned = assembled(fusion, jax.tree.map(np.zeros_like, parameters)).aligner
-        for name, part in learned._asdict().items():
-            expected = jax.tree.map(lambda x, kept=name == fixed: x * kept, getattr(shipped, name))
-            jax.tree.map(np.testing.assert_array_equal, part, expected)
+        batches = fusion_task(config, fusion, ["aligner"], nll).draw(np.random.default_rng(0))
+        assert [batch.label.shape[1] for batch in batches] == lengths
+        assert np.array_equal(fusion.aligner.keys.weight, shipped.aligner.keys.weight) == (lengths == [64])
+        assert fusion.costs == shipped.costs

@@ -97,6 +97,13 @@ def test_early_stopping_keeps_the_best_step_and_resumes_to_it(whole, tmp_path):
     assert [each["loss"] for each in seen.values()] == whole[1]["loss"][: best + 4].tolist()
 
 
+def test_trained_weights_stay_the_result_if_no_step_does_better(tmp_path):
+    first = float(line().parameters["level"])
+    task = line()._replace(validate=lambda found: {"validation_loss": abs(float(found["level"]) - first)})
+    config = replace(CONFIG, start="default", validation=Validation(every=2, patience=2))
+    assert fit(task, config, tmp_path)[0]["level"] == first
+
+
 @pytest.mark.parametrize("damaged", ["**/d/*", "default/**/manifest.ocdbt", "**/*"])
 @pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(b"")])
 def test_a_damaged_checkpoint_is_named_without_a_traceback(whole, tmp_path, capfd, damaged, damage):

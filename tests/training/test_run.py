@@ -44,6 +44,10 @@ def test_tuning_improves_on_every_start_and_its_result_loads(tmp_path, capsys):
     found = figures(tmp_path)
     for start in range(4):
         assert found[f"tuned from {start}", "simulated", "nll"] < found[f"start {start}", "simulated", "nll"]
+    best = min(range(4), key=lambda start: found[f"tuned from {start}", "simulated", "fitted_loss"])
+    assert found["tuned", "simulated", "tau"] == found[f"tuned from {best}", "simulated", "tau"]
+    first_step = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True)[0]
+    assert [first_step[f"tau_{n}"] for n in (0, 1, 4, 5)] == pytest.approx([0.1, 0.02, 0.9, 0.03], rel=1e-4)
     assert load_fusion(tmp_path).params.tau == pytest.approx(found["tuned", "simulated", "tau"], rel=1e-4)
     assert (tmp_path / "paths.png").read_bytes().startswith(b"\x89PNG")
 
@@ -62,11 +66,12 @@ def test_tuning_improves_on_every_start_and_its_result_loads(tmp_path, capsys):
 
 def test_the_fusion_trains_every_stage(tmp_path):
     train("learned_fusion", tmp_path, overrides=["smoke=true"])
-    for before, after in zip(DefaultFusion.new(), load_fusion(tmp_path), strict=True):
-        assert not np.array_equal(*(ravel_pytree(getattr(x, "network", x))[0] for x in (before, after)))
-    assert load_fusion(tmp_path).costs[:2] == DefaultFusion.new().costs[:2], (
-        "the marks' costs must stay fixed"
-    )
+    for stage in "reader", "gate", "aligner", "head":
+        before, after = (
+            ravel_pytree(getattr(x, stage))[0] for x in (DefaultFusion.new(), load_fusion(tmp_path))
+        )
+        assert not np.array_equal(before, after)
+    assert load_fusion(tmp_path).costs == load_fusion().costs, "the marks' costs must stay fixed"
     loss = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True)["loss"]
     assert loss[-5:].mean() < loss[:5].mean()
 

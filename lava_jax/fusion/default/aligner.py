@@ -1,30 +1,21 @@
 """How late the sound is, from the edits that both tracks show."""
 
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lava_jax.fusion.default.layers import Perceptron, by_rows, neighbours, signed_log
-from lava_jax.fusion.paper.windows import correlate
+from lava_jax.fusion.default.layers import Dense, by_rows, convolve, in_blocks, neighbours
+from lava_jax.fusion.default.paths import OFFSETS, STEP, STEPS_AT_ONCE, follow, on_offsets, real_steps
 
-if TYPE_CHECKING:
-    from lava_jax.fusion.default.tracker import Tracker
-
-OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
-"""The candidate offsets in seconds: every 10 ms, to just beyond ±3 s."""
-
-TAPS = np.arange(-3, 5)
-FEATURES = 26
-STEPS_AT_ONCE = 128  # of the tracker
-# The signals of the picture and of the sound that are correlated at each lag.
-PAIRS = [
-    *((name, name) for name in ("starts", "ends", "slope", "steps", "span")),
-    *(pair[::way] for pair in [("span", "known"), ("edges", "known")] for way in (1, -1)),
-    *(pair[::way] for pair in [("span", "evidence"), ("span", "height")] for way in (1, -1)),
-]
+WIDTH = 16
+REACHES = (1, 2, 4, 8)
+FASTEST = 31.0  # frames a second; faster tracks are pooled, so that the lags span `OFFSETS`
+LAGS = np.arange(-6 * STEP, 6 * STEP + 1)
+_LONG = 1024  # frames; more than in any clip of training
+_SPACING = 2  # frames from one query to the next
 
 
 class Track(NamedTuple):
@@ -32,7 +23,7 @@ class Track(NamedTuple):
 
     Attributes:
         probability: That the frame is forged; 0 on padding and where the mark is lost.
-        log_ratio: The frame's own evidence of that, in nats: it shows an edit too faint to stand alone.
+        log_ratio: A mark's own evidence of that, or the log odds from raw scores. It shows a faint edit too.
         height: The score from its floor (0) to its forged level (1): it places edges within a frame.
         known: Whether the frame has evidence.
         where: False on padding.
@@ -46,124 +37,109 @@ class Track(NamedTuple):
 
 
 class Aligner(NamedTuple):
-    """Rates each candidate offset by how well the tracks' starts, ends and spans then meet.
+    """Each moment of the picture attends to the sound around it, and a hidden Markov model joins those lags.
 
-    Cross-correlation rewards any overlap. Here the start and the end must both meet, so two edits of
-    different lengths score below abstaining. With a `tracker`, the offset may change within the clip.
+    With attention q over L lags and a weight w for each moment, a step's likelihood ratio for a lag is
+    ε + (1 − ε)·∏(L·q)^w. Even attention says nothing, and an edit with no partner costs at most its chance ε.
+
+    Attributes:
+        layers: With `input`, one convolutional network that reads either track.
+        queries: From the picture's features to a query, the logit of "no partner", and that of the weight w.
+        stray: The logit of ε.
+        gains: For each regime (steady, drifting, jumping), the log of its factor on the ratings.
+        moves: Its rates and sizes of drift and jumps, as for `follow`.
+        prior: Its log odds, the nats that a second of offset costs, and those that being in sync gains.
     """
 
-    network: Perceptron
-    tracker: "Tracker | None" = None
+    input: Dense
+    layers: tuple[Dense, ...]
+    queries: Dense
+    keys: Dense
+    stray: Float[Array | np.ndarray, ""]
+    gains: Float[Array | np.ndarray, "regimes"]
+    moves: Float[Array | np.ndarray, "regimes*4"]
+    prior: Float[Array | np.ndarray, "regimes*3"]
 
     @classmethod
     def new(cls, rng: np.random.Generator) -> Self:
-        return cls(Perceptron.new(rng, FEATURES, 24, 16, 1))
+        layers = tuple(Dense.new(rng, 3 * WIDTH, WIDTH, gain=0.5) for _ in REACHES)
+        heads = Dense.new(rng, WIDTH, WIDTH + 2, gain=0.2), Dense.new(rng, WIDTH, WIDTH, gain=0.2)
+        moves = [-8, -12, -1, 2.5, 0, -7, 0.3, 3, -4, -3.3, -0.4, 2.6]
+        prior = [1, 0.7, 2, -3, 0.7, 0.5, -3, 0.7, 0.5]
+        numbers = (np.array(each, np.float32) for each in (-1.2, [0, -0.3, -0.6], moves, prior))
+        return cls(Dense.new(rng, 5, WIDTH), layers, *heads, *numbers)
 
-    def __call__(self, visual: Track, audio: Track, fps: Float[Array, ""]) -> Float[Array, "offsets"]:
-        """The log odds of each of `OFFSETS` against "there is nothing to align"."""
-        return 4 * self.network(_features(visual, audio, fps))[:, 0] - np.log(len(OFFSETS))
+    def __call__(self, visual: Track, audio: Track, fps: Float[Array, ""]) -> Float[Array, "steps offsets"]:
+        """The log odds of each of `OFFSETS` against "there is nothing to align", for each 16 frames."""
+        stride = jnp.ceil(fps / FASTEST).astype(int)
+        rate, seconds = fps / stride, LAGS * stride / fps
+        allowed = jnp.abs(seconds) < OFFSETS[-1] + 1 / rate
 
-    def path(self, visual: Track, audio: Track, fps: Float[Array, ""]) -> Float[Array, "*steps offsets"]:
-        """The same for each step of the tracker, if there is one."""
-        steady = self(visual, audio, fps)
-        return steady if self.tracker is None else self.tracker(visual, audio, fps, steady)
+        # Over hours, the faint moments of honest frames would outweigh an edit, so long clips ignore more.
+        faint = 0.2 * jnp.log(jnp.maximum(visual.where.sum() / _LONG, 1))
 
+        def rate_lags(picture: Array, sound: Array) -> Array:
+            return self._rate(picture, sound, rate, allowed, faint)
 
-def decide(log_odds: Float[Array, "*steps offsets"], visual: Track, fps: Array) -> tuple[Array, Array]:
-    """The mean offset around the likeliest one, and the share of the belief that this peak holds.
+        tracks = _pooled(visual, stride), _pooled(audio, stride)
+        evidence = in_blocks(rate_lags, LAGS[-1] + STEP, *tracks, stride=STEP)
+        odds, cost, bonus = self.prior.reshape(-1, 3).T[..., None]
+        prior = odds - cost * jnp.abs(seconds) + bonus * np.exp(-(LAGS**2) / 2) - jnp.log(6 * rate)
+        real = real_steps(len(evidence), visual.where, stride)
+        by_lag = follow(evidence, jnp.exp(self.gains), jnp.reshape(self.moves, (-1, 4)), prior, real)
 
-    With steps, both are per frame. Between the picture's edits, the offset runs straight through the frames
-    where it is in doubt, since a jump there could skip an edit of the sound alone.
-    """
+        def one_step(step: Array) -> Array:
+            return on_offsets(by_lag[step // stride], rate) + jnp.log(rate / 100)
 
-    def peak_of(row: Float[Array, "offsets"]) -> tuple[Array, Array]:
-        top = jax.lax.stop_gradient(row.max())
-        weight, likeliest = jnp.exp(row - top), jnp.asarray(OFFSETS)[row.argmax()]
-        peak = weight * (jnp.abs(OFFSETS - likeliest) <= jnp.maximum(2.5 / fps, 0.065))
-        return (peak * OFFSETS).sum() / peak.sum(), peak.sum() / (weight.sum() + jnp.exp(-top.clip(-60)))
+        return by_rows(one_step, jnp.arange(len(by_lag)), frames=len(visual.where), at_once=STEPS_AT_ONCE)
 
-    if log_odds.ndim == 1:
-        return peak_of(log_odds)
-    seconds, held = by_rows(peak_of, log_odds, frames=len(visual.where), at_once=STEPS_AT_ONCE)
-    step = step_of_frame(len(log_odds), len(visual.where))
-    held, edit = held[step] * visual.where, visual.probability
-    near_edit = edit + sum(sum(neighbours(edit, reach)) for reach in (1, 2, 3)) > 0.1
-    anchors = held > jnp.where(near_edit, 0.5, 0.8)
-    anchors = jnp.where(anchors.any(), anchors, jnp.arange(len(held)) == held.argmax())
-    return bridged(seconds[step], anchors), held
+    def _rate(
+        self,
+        picture: Float[Array, "frames 4"],
+        sound: Float[Array, "frames 4"],
+        fps: Array,
+        allowed: Array,
+        faint: Array,
+    ) -> Float[Array, "steps lags"]:
+        def read(track: Array, side: Array) -> Array:
+            where = track[:, 3] > 0
+            clip = jnp.broadcast_to(jnp.stack([side, jnp.log(fps.clip(8) / 25)]), (len(track), 2))
+            hidden = self.input(jnp.concatenate([2 * track[:, :3], clip], -1))
+            return convolve(self.layers, REACHES, hidden, where) * where[:, None]
 
-
-def step_of_frame(steps: int, frames: int) -> np.ndarray:
-    """An aligner's step is 1, 2, 4, … frames long: the least that covers the clip."""
-    return np.arange(frames) >> (-(-frames // steps) - 1).bit_length()
-
-
-def bridged(values: Float[Array, "frames"], known: Bool[Array, "frames"]) -> Float[Array, "frames"]:
-    """Straight from one known value to the next, and level beyond them."""
-    frame, values = jnp.arange(len(known)), jnp.where(known, values, 0.0)
-    before = jax.lax.cummax(jnp.where(known, frame, known.argmax()))
-    after = jax.lax.cummin(jnp.where(known, frame, before[-1]), reverse=True)
-    return values[before] + (values[after] - values[before]) * (frame - before) / (after - before).clip(1)
-
-
-def signals(track: Track) -> dict[str, Float[Array, "frames"]]:
-    inside = track.where & neighbours(track.where, 1)[0]
-    steps = track.probability - neighbours(track.probability, 1)[0]  # a clip's first frame may be an edge too
-    change = jnp.where(inside, steps, 0.0)
-    edges = jnp.abs(change)
-    near_edge = edges + sum(neighbours(edges, 1))
-    paired = track.known & neighbours(track.known, 1)[0]
-    return {
-        "starts": jax.nn.relu(change),
-        "ends": jax.nn.relu(-change),
-        "steps": steps,
-        "edges": edges,
-        "slope": jnp.where(paired, track.height - neighbours(track.height, 1)[0], change) * near_edge,
-        "span": track.probability * track.known,
-        "evidence": 3 * jnp.tanh(track.log_ratio / 3) * track.known,
-        "height": track.height * track.known,
-        "known": track.known.astype(float),
-    }
+        seen, heard = jax.vmap(read)(jnp.stack([picture, sound]), jnp.array([-1.0, 1.0]))
+        # Far from any edit of the picture, a moment has no weight.
+        nearby = picture[:, 0]
+        for reach in (1, 3):
+            nearby = nearby + sum(neighbours(nearby, reach))
+        nearby = jax.nn.relu(nearby - faint)
+        queries = self.queries(seen[::_SPACING]).reshape(-1, STEP // _SPACING, WIDTH + 2)
+        weight = jax.nn.sigmoid(queries[..., -1:] - 1.5) * jnp.tanh(nearby[::_SPACING]).reshape(
+            len(queries), -1, 1
+        )
+        match = jnp.where(allowed, _at_lags(queries[..., :WIDTH], self.keys(heard)), -30.0)
+        attention = jax.nn.log_softmax(jnp.concatenate([match, queries[..., -2:-1]], -1))[..., :-1]
+        rating = (weight * (attention + jnp.log(allowed.sum()))).sum(1)
+        return jnp.logaddexp(jax.nn.log_sigmoid(self.stray), jax.nn.log_sigmoid(-self.stray) + rating)
 
 
-def crispness(track: dict[str, Array]) -> Float[Array, ""]:
-    return (track["edges"] ** 2).sum() / (track["edges"].sum() + 0.1)
+def _pooled(track: Track, stride: Array) -> Float[Array, "padded 4"]:
+    """Probability, evidence, height and `where`, averaged over `stride` frames and padded to whole steps."""
+    height = jnp.where(track.known, track.height, track.probability)
+    signals = jnp.stack([track.probability, jnp.tanh(track.log_ratio / 5), height, jnp.ones_like(height)], -1)
+    frames = len(signals)
+    return jax.ops.segment_sum(
+        signals * track.where[:, None] / stride, jnp.arange(frames) // stride, frames + -frames % STEP
+    )
 
 
-def _features(visual: Track, audio: Track, fps: Array) -> Float[Array, "offsets features"]:
-    picture, sound = signals(visual), signals(audio)
-    seen, heard = (jnp.stack([track[pair[i]] for pair in PAIRS]) for i, track in enumerate((picture, sound)))
-    frames, lag = len(visual.where), OFFSETS * fps
-    taps = jnp.floor(lag).astype(int)[:, None] + TAPS
-
-    def at_taps(pair: tuple[Array, Array]) -> Array:
-        return jnp.where(jnp.abs(taps) < frames, correlate(*pair, 2 * frames)[taps % (2 * frames)], 0.0)
-
-    nearby = jnp.moveaxis(by_rows(at_taps, (seen, heard), frames=frames), 0, -1)
-
-    def blurred(frames: float) -> Array:
-        return (jax.nn.softmax(-0.5 * ((taps - lag[:, None]) / frames) ** 2)[..., None] * nearby).sum(1).T
-
-    sharp, wide = blurred(0.6), blurred(1.4)
-    overlap, visual_span, audio_span, visual_edges, audio_edges = jax.nn.relu(sharp[4:9])
-    starts_and_ends = jax.nn.relu(jnp.concatenate([sharp[:2], 2 * wide[:2]]))
-    # Per edit, so that a long clip with many edits looks like a short one with few.
-    edits = jnp.maximum(jnp.minimum(visual_edges, audio_edges) / 4, 1.0)
-    counts = jnp.stack([visual_edges, audio_edges, visual_span - overlap, audio_span - overlap, overlap])
-    # What each track shows under the other's span, and how far that is below the best of any offset.
-    under = sharp[9:] / edits.max()
-    features = [
-        *(jnp.log(starts_and_ends / edits + 0.01) / 2 + 1),
-        *signed_log(2 * jnp.stack([sharp[2], 2 * wide[2], 2 * wide[3]]) / edits),
-        *(signed_log(under[:2]) / 2),
-        *(1 - jnp.log1p(under.max(-1, keepdims=True) - under)),
-        *(jnp.log1p(jnp.clip(counts / edits, 0, 200)) - 1),
-        2 * overlap / (jax.nn.relu(visual_span + audio_span - overlap) + 0.5),
-        2 * overlap / (jnp.minimum(visual_span, audio_span) + 0.5),
-        2 * jnp.sqrt(starts_and_ends[0] * starts_and_ends[1] + 1e-3) / edits,
-        2 * jnp.sqrt(starts_and_ends[2] * starts_and_ends[3] + 1e-3) / edits,
-        *map(crispness, (picture, sound)),
-        jnp.exp(-((OFFSETS / 0.01) ** 2)),  # most files are not late at all
-        jnp.log(jnp.clip(fps, 8, 64) / 25),
-    ]
-    return jnp.stack(jnp.broadcast_arrays(*features), axis=-1)
+def _at_lags(
+    queries: Float[Array, "steps moments width"], keys: Float[Array, "frames width"]
+) -> Float[Array, "steps moments lags"]:
+    """Each query's product with the key at each of `LAGS` from it."""
+    steps, moments, _ = queries.shape
+    blocks = jnp.pad(keys, [(LAGS[-1], LAGS[-1]), (0, 0)]).reshape(-1, STEP, WIDTH)
+    windows = jnp.concatenate([blocks[first : first + steps] for first in range(len(blocks) - steps + 1)], 1)
+    products = jnp.einsum("smw,skw->smk", queries, windows, precision="highest").reshape(steps, -1)
+    # In rows that are longer by the spacing, each query's lags begin in the first column.
+    return jnp.pad(products, [(0, 0), (0, STEP)]).reshape(steps, moments, -1)[..., : len(LAGS)]

@@ -1,4 +1,4 @@
-"""From an unknown detector's scores to log-likelihood ratios, or to a lost mark, with no labels."""
+"""From an unknown detector's scores to log odds of forgery, or to a lost mark, with no labels."""
 
 from typing import NamedTuple, Self
 
@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from lava_jax.fusion.default.layers import Dense, Perceptron, convolve, in_blocks, neighbours, signed_log
 
-WIDTH = 16
 GUESS_REACHES = (1, 3, 9)
 RATE_REACHES = (1, 2, 5, 14, 1)
 # Differences below this are rounding, however clean the detector.
@@ -53,12 +52,12 @@ class Rating(NamedTuple):
     """One track's scores, calibrated.
 
     Attributes:
-        log_ratio: Evidence that the mark is absent, in nats.
+        log_odds: That the frame is forged. A calibrator without a head after it gives log-likelihood ratios.
         height: The score on a scale from the floor (0) to the forged level (1).
         guess: The log odds of the first pass, from which `levels` were measured.
     """
 
-    log_ratio: Float[Array, "frames"]
+    log_odds: Float[Array, "frames"]
     height: Float[Array, "frames"]
     guess: Float[Array, "frames"]
     levels: Levels
@@ -68,7 +67,11 @@ class Calibrator(NamedTuple):
     """Two passes of a small convolutional network, like two rounds of expectation-maximisation.
 
     The first guesses the forged frames from the clip's quantiles. The detector's levels and noise are
-    measured under that guess, and the second pass rates each frame against them.
+    measured under that guess, and the second pass rates each frame against them. The first pass also
+    gives a few summaries, such as how often the detector fails, whose means the second pass sees.
+
+    Attributes:
+        tracks: What the picture and the sound each add to the input, so that it can tell them apart.
     """
 
     first_input: Dense
@@ -78,25 +81,29 @@ class Calibrator(NamedTuple):
     second_input: Dense
     second: tuple[Dense, ...]
     output: Dense
+    tracks: Float[Array | np.ndarray, "2*width"] | None
 
     @classmethod
-    def new(cls, rng: np.random.Generator) -> Self:
+    def new(cls, rng: np.random.Generator, width: int = 24, summaries: int = 6) -> Self:
         def layers(reaches: tuple[int, ...]) -> tuple[Dense, ...]:
-            return tuple(Dense.new(rng, 3 * WIDTH, WIDTH, gain=0.5) for _ in reaches)
+            return tuple(Dense.new(rng, 3 * width, width, gain=0.5) for _ in reaches)
 
         return cls(
-            first_input=Dense.new(rng, 9, WIDTH),
+            first_input=Dense.new(rng, 9, width),
             first=layers(GUESS_REACHES),
-            guess=Dense.new(rng, WIDTH, 1, gain=0.1),
-            context=Perceptron.new(rng, 9, 2 * WIDTH, WIDTH),
-            second_input=Dense.new(rng, 4, WIDTH),
+            guess=Dense.new(rng, width, 1 + summaries, gain=0.1),
+            context=Perceptron.new(rng, 9 + summaries, 2 * width, width),
+            second_input=Dense.new(rng, 4, width),
             second=layers(RATE_REACHES),
-            output=Dense.new(rng, WIDTH, 1, gain=0.1),
+            output=Dense.new(rng, width, 1, gain=0.1),
+            tracks=np.zeros(2 * width, np.float32),
         )
 
     def __call__(
-        self, score: Float[Array, "frames"], where: Bool[Array, "frames"], fps: Float[Array, ""]
+        self, score: Float[Array, "frames"], where: Bool[Array, "frames"], fps: Float[Array, ""], track: Array
     ) -> Rating:
+        """`track` is 0 for the picture, and 1 for the sound."""
+        side = 0.0 if self.tracks is None else jnp.reshape(self.tracks, (2, -1))[track]
         known = where & ~jnp.isnan(score)
         score = jnp.clip(jnp.where(known, score, 0.0), 0.0, 1.0)
 
@@ -110,24 +117,25 @@ class Calibrator(NamedTuple):
 
         def first_pass(score: Array, known: Array, beside: Array, where: Array) -> Array:
             features = stacked(_raw_features(score, known, jitter, quantiles, fps), beside)
-            return convolve(self.first, GUESS_REACHES, self.first_input(features), where)
+            return convolve(self.first, GUESS_REACHES, self.first_input(features) + side, where)
 
-        tracks, reach = (score, known, beside, where), sum(GUESS_REACHES + RATE_REACHES)
-        guess = in_blocks(lambda *block: self.guess(first_pass(*block))[:, 0], reach, *tracks)
+        hidden = in_blocks(first_pass, sum(GUESS_REACHES), score, known, beside, where)
+        outputs = self.guess(hidden)
+        guess, summaries = outputs[:, 0], jax.vmap(_mean, (1, None))(jax.nn.softplus(outputs[:, 1:]), known)
         levels = _measure(score, known, guess)
+        context = self.context(jnp.concatenate([levels.features(), jnp.log(summaries + 0.02)]))
         gap = jnp.maximum(levels.forged - levels.floor, 0.03)
 
-        # A long clip repeats the first pass to save memory; in a short one, the compiler shares it.
-        def second_pass(score: Array, known: Array, beside: Array, where: Array) -> Array:
+        def second_pass(score: Array, hidden: Array, beside: Array, where: Array) -> Array:
             rise = score - levels.floor
             surprise = [signed_log(rise / levels.noise), signed_log(rise / levels.drift)]
             features = stacked([*surprise, jnp.clip(rise / gap, -1, 2), jnp.tanh(4 * rise / gap - 2)], beside)
-            hidden = first_pass(score, known, beside, where)
-            hidden = hidden + self.second_input(features) + self.context(levels.features())
+            hidden = hidden + self.second_input(features) + context
             return self.output(convolve(self.second, RATE_REACHES, hidden, where))[:, 0]
 
-        log_ratio, height = in_blocks(second_pass, reach, *tracks), (score - levels.floor) / gap
-        return Rating(log_ratio, jnp.where(known, jnp.clip(height, 0, 1), 0.0), guess, levels)
+        log_odds = in_blocks(second_pass, sum(RATE_REACHES), score, hidden, beside, where)
+        height = (score - levels.floor) / gap
+        return Rating(log_odds, jnp.where(known, jnp.clip(height, 0, 1), 0.0), guess, levels)
 
 
 class Gate(NamedTuple):

@@ -51,15 +51,17 @@ def convolve(
 ) -> Float[Array, "frames width"]:
     """Residual three-tap dilated convolutions. Padding looks like the end of the clip."""
     for layer, reach in zip(layers, reaches, strict=True):
-        x = jnp.where(where[:, None], x, 0.0)
+        # Without the barrier, XLA works out the whole residual sum of a gradient again for every layer.
+        x = jax.lax.optimization_barrier(jnp.where(where[:, None], x, 0.0))
         x = x + jax.nn.relu(layer(jnp.concatenate([x, *neighbours(x, reach)], axis=-1)))
     return x
 
 
-def in_blocks(function: Callable[..., Array], reach: int, *arrays: Any) -> Array:
+def in_blocks(function: Callable[..., Array], reach: int, *arrays: Any, stride: int = 1) -> Array:
     """`function(*arrays)`, where a frame's result depends only on the frames at most `reach` away.
 
-    The arrays are zero beyond their ends, so one of them must be the mask of the real frames.
+    The arrays are zero beyond their ends, so one of them must be the mask of the real frames. The result
+    has a row for every `stride` frames, of which `reach` is a multiple.
     """
     frames = len(arrays[0])
     if frames <= FRAMES_AT_ONCE:
@@ -69,9 +71,10 @@ def in_blocks(function: Callable[..., Array], reach: int, *arrays: Any) -> Array
 
     def one_block(start: Array) -> Array:
         block = (jax.lax.dynamic_slice_in_dim(x, start, FRAMES_AT_ONCE + 2 * reach) for x in padded)
-        return function(*block)[reach:-reach]
+        return function(*block)[reach // stride : -reach // stride]
 
-    return jax.lax.collapse(jax.lax.map(one_block, np.arange(0, frames, FRAMES_AT_ONCE)), 0, 2)[:frames]
+    blocks = jax.lax.map(one_block, np.arange(0, frames, FRAMES_AT_ONCE))
+    return jax.lax.collapse(blocks, 0, 2)[: frames // stride]
 
 
 def by_rows(function: Callable[..., Any], rows: Any, *, frames: int, at_once: int = 1) -> Any:

@@ -38,7 +38,12 @@ def smooth(
     # Scaled so that the best state has a likelihood near 1, however large the ratios are.
     fit = jax.nn.log_sigmoid(log_ratio.T[:, None, :] * (2 * FORGED - 1)).sum(-1)
     others = context(fit, lambda belief: jnp.log((jnp.exp(belief)[:, None] * moves).sum(0)), ends, where)
-    neither, sound, picture, both = (others + fit).T
+    return marginals(others + fit)
+
+
+def marginals(states: Float[Array, "frames 4"]) -> LogOdds:
+    """From the log probabilities of the four states, up to a constant."""
+    neither, sound, picture, both = states.T
     visual, audio = jnp.logaddexp(picture, both), jnp.logaddexp(sound, both)
     tracks = jnp.stack([visual - jnp.logaddexp(neither, sound), audio - jnp.logaddexp(neither, picture)])
     return LogOdds(jnp.logaddexp(visual, sound) - neither, tracks)

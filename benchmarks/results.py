@@ -38,7 +38,8 @@ RUNS = {
 ## With Perth and DWT-DCT-SVD
 
 The default fusion was trained on these two detectors, on other videos. [Its page](default-fusion.md#accuracy) has
-figures for detectors that it never met.""",
+figures for detectors that it never met. The two edits apart have one length, so bare scores cannot tell them from late sound, and the default
+fusion loses IoU by aligning them.""",
     "paper_tables": """\
 ## With the built-in marks
 

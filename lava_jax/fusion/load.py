@@ -21,6 +21,7 @@ from lava_jax.weights import filled, find_weights, read_weights, save_weights
 
 FILE_NAME = "fusion.npz"
 SHIPPED = Path(__file__).parent / "default" / FILE_NAME
+EARLIER = SHIPPED.with_name("earlier.npz")  # as version 0.1 shipped it; its runs go on from there
 _OWN_RUN = r"^([^:]+:\w+):(.+)$"
 
 

@@ -15,7 +15,7 @@ from lava_jax.config import dump_config, find_config, load_config
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.evaluation import writing
 from lava_jax.evaluation.mesh import Cluster, everywhere
-from lava_jax.files import PathLike, failing_as, write_text
+from lava_jax.files import PathLike, as_path, failing_as, write_text
 from lava_jax.text import read_text
 from lava_jax.training.settings import Training
 
@@ -39,6 +39,14 @@ def check_given(config: PathLike, notes: list[str]) -> None:
     if lacking:
         names = [f"--{data}" if data else f"{code}= in Python" for data, code in lacking]
         raise LavaError(f"{config} lacks what its run was given: {', '.join(names)}; give that again")
+
+
+def holds_earlier_run(out: PathLike | None) -> bool:
+    """Whether version 0.1 began a run there. It wrote configs of format 1."""
+    if out is None:
+        return False
+    with failing_as("read", record := as_path(out) / RECORD):
+        return record.exists() and bool(re.search(r"(?m)^format = 1$", read_text(record)))
 
 
 def claim(folder: Path, config: Training, notes: list[str]) -> Training:

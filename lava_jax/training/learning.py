@@ -20,7 +20,9 @@ from lava_jax.fusion import OFFSETS, DefaultFusion, Finding, Track, as_fusion, l
 from lava_jax.fusion.default.aligner import Aligner
 from lava_jax.fusion.default.model import Costs
 from lava_jax.fusion.default.paths import step_of_frame
+from lava_jax.fusion.load import EARLIER
 from lava_jax.fusion.own import as_finding, is_module, new_model
+from lava_jax.training import earlier
 from lava_jax.training.loop import Task
 from lava_jax.training.losses import Loss, masked_mean, nll
 from lava_jax.training.settings import Training
@@ -37,10 +39,11 @@ DETECTORS = {"harsh": 0.6, "erratic": 0.28, "plain": 0.12}
 REAL_EDGES = 0.4  # of the corpus's share, the clips that keep their own edit
 
 
-def starting_fusion(config: Training, objects: dict[str, Any], home: Path) -> Any:
+def starting_fusion(config: Training, objects: dict[str, Any], home: Path, is_earlier: bool = False) -> Any:
     """The user's model, or the default fusion with any stages of theirs, as `config.start` left it.
 
     The tasks "aligner" and "path" draw a new aligner. The marks' costs are always those of the start.
+    A run of version 0.1 `is_earlier`, and goes on from the fusion that this version shipped.
     """
     if "fusion" in objects or config.fusion:
         model = objects["fusion"] if "fusion" in objects else new_model(config.fusion, home, config.seed)
@@ -50,17 +53,15 @@ def starting_fusion(config: Training, objects: dict[str, Any], home: Path) -> An
             raise LavaError("the fusion has no weights; give an NNX module with an nnx.Param, or a pytree")
         return model if config.start in ("", "default") else load_fusion(config.start, fusion=model)
     fresh: Any = DefaultFusion.new(config.seed)
-    start: Any = load_fusion(config.start or "default")
+    source = config.start or "default"
+    start: Any = load_fusion(EARLIER if is_earlier and source == "default" else source)
     if not isinstance(start, DefaultFusion):
         raise LavaError(f"start must be a default fusion, and {config.start} is not")
-    if config.start and start.head is None:
-        raise LavaError(
-            f"{config.start} has the form of version 0.1, which still judges scores but trains no further; "
-            'train again with start = "default"'
-        )
+    stages = {name: stage for name, stage in objects.items() if name in DefaultFusion._fields}
+    if start.head is None:
+        return start._replace(**{"aligner": earlier.starting_aligner(config, start.aligner), **stages})
     fusion = start if config.start else fresh._replace(costs=Costs(*start.costs[:2]))
     aligner = fusion.aligner if config.task == "fusion" else fresh.aligner
-    stages = {name: stage for name, stage in objects.items() if name in DefaultFusion._fields}
     return fusion._replace(**{"aligner": aligner, **stages})
 
 
@@ -134,6 +135,8 @@ def fusion_task(
             terms["long"] = LONG_CLIPS * jnp.asarray(sum(WEIGHTS[name] * term for name, term in more.items()))
         return jnp.stack([WEIGHTS.get(name, 1.0) * term for name, term in terms.items()]).sum(), terms
 
+    if fusion.head is None:
+        return Task(earlier.parameters(config, fusion, trained), draw, total)
     stages = {name: getattr(fusion, name) for name in trained}
     if "head" in stages:
         stages["head"] = stages["head"]._replace(threshold=None)
@@ -142,7 +145,9 @@ def fusion_task(
 
 def assembled(fusion: DefaultFusion, learned: dict[str, Any]) -> DefaultFusion:
     """`fusion` with a task's parameters in place. The final calibration is no part of those."""
-    if "head" in learned and fusion.head:
+    if fusion.head is None:
+        return earlier.assembled(fusion, learned)
+    if "head" in learned:
         head = learned["head"]._replace(slopes=fusion.head.slopes, threshold=fusion.head.threshold)
         learned = learned | {"head": head}
     return fusion._replace(**learned)

@@ -27,7 +27,7 @@ from lava_jax.own_code import resolve
 from lava_jax.owned import replacing
 from lava_jax.text import as_csv
 from lava_jax.training.calibration import calibrate, corpus_parts
-from lava_jax.training.folder import check_given, claim, notes_on
+from lava_jax.training.folder import check_given, claim, holds_earlier_run, notes_on
 from lava_jax.training.held_out import corpus_tables, held_out_tables, own_tables
 from lava_jax.training.learning import assembled, fusion_task, own_task, simulated_clips, starting_fusion
 from lava_jax.training.loop import Callback, fit
@@ -107,7 +107,7 @@ def train(
         with run_folder(out) as folder:
             return _train_on_media(claim(folder, config, notes), folder, media, home, callback)
     loss = loss or LOSSES.get(config.loss) or resolve(config.loss, home)
-    start = None if config.task == "paper" else starting_fusion(config, objects, home)
+    start = None if config.task == "paper" else starting_fusion(config, objects, home, holds_earlier_run(out))
     if config.validation is None and not isinstance(start, DefaultFusion | None):
         config = replace(config, validation=Validation()).sized()
 

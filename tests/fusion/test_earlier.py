@@ -1,14 +1,15 @@
 """A fusion in the form of version 0.1 gives the answers that this version gave."""
 
-from pathlib import Path
-
+import jax
 import numpy as np
 import pytest
 
-import lava_jax as lava
 from lava_jax.fusion import Channel, Evidence, load_fusion
-
-WEIGHTS = Path(__file__).with_name("version_0_1.npz")
+from lava_jax.fusion.load import EARLIER as WEIGHTS
+from lava_jax.training.folder import holds_earlier_run
+from lava_jax.training.learning import assembled, fusion_task, starting_fusion
+from lava_jax.training.losses import nll
+from lava_jax.training.settings import Training
 
 
 def clips():
@@ -36,8 +37,33 @@ def test_it_gives_its_answers():
     assert (finding.visual_lost > 0.5).tolist() == [False, False, True]
 
 
-def test_one_without_a_tracker_loads_and_none_trains_further(tmp_path):
+def test_one_without_a_tracker_loads_and_trains_further(tmp_path):
     np.savez(tmp_path / "fusion.npz", **{n: x for n, x in np.load(WEIGHTS).items() if "tracker" not in n})
-    assert load_fusion(tmp_path).aligner.tracker is None
-    with pytest.raises(lava.LavaError, match="trains no further"):
-        lava.train("aligner", overrides={"start": str(tmp_path)})
+    start = load_fusion(tmp_path)
+    assert start.aligner.tracker is None
+    config = Training(start=str(tmp_path), clips=2, frames=32)
+    fusion = starting_fusion(config, {}, tmp_path)
+    task = fusion_task(config, fusion, ["reader", "gate", "aligner", "head"], nll)
+    batches = task.draw(np.random.default_rng(0))
+    assert jax.eval_shape(lambda stages: task.loss(stages, batches, 0.0)[0], task.parameters).shape == ()
+    moved = assembled(fusion, jax.tree.map(lambda x: x + 1, task.parameters))
+    for new, old in zip(jax.tree.leaves(moved), jax.tree.leaves(start), strict=True):
+        np.testing.assert_allclose(new, old + 1)
+
+
+@pytest.mark.parametrize(
+    ("task", "trained"), [("fusion", ""), ("aligner", "aligner.network"), ("path", "aligner.tracker")]
+)
+def test_its_runs_go_on_with_the_parameters_that_their_checkpoints_hold(tmp_path, task, trained):
+    (tmp_path / "config.toml").write_text(f'format = 1\ntask = "{task}"\n')
+    config = Training(task=task, start="default")
+    fusion = starting_fusion(config, {}, tmp_path, holds_earlier_run(tmp_path))
+    names = ["reader", "gate", "aligner", "head"] if task == "fusion" else ["aligner"]
+    stored = [
+        x.size
+        for name, x in np.load(WEIGHTS).items()
+        if name.startswith(trained) and "." in name and (task == "path" or "tracker" not in name)
+    ]
+    assert sum(x.size for x in jax.tree.leaves(fusion_task(config, fusion, names, nll).parameters)) == sum(
+        stored
+    )

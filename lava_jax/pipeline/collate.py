@@ -116,6 +116,8 @@ def collate(
                     likes = [*map(likest, range(pictures)), *heard]
                     if not (stamp or any(like.reading.found for like in likes if like)):
                         continue
+                    if not (likely or all(likes)):  # it could not count, so spare the search for replacements
+                        continue
                     replaced = _find_replaced(tracks, copies, likes, guides)
             except Refusal as refusal:
                 archive.refuse(refusal)

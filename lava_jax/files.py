@@ -1,5 +1,6 @@
 """Files on a disk or in a bucket, which appear whole or not at all."""
 
+import hashlib
 import os
 import re
 import secrets
@@ -134,6 +135,11 @@ def _upload(source: Path, target: Path) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def file_sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def copy_file(source: Path, target: Path) -> None:

@@ -15,7 +15,7 @@ from lava_jax.errors import LavaError
 from lava_jax.text import suggestion
 
 _NEVER_RELOADED = ("__main__", "lava_jax")
-_INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 _imported: dict[str, tuple[Path, bytes]] = {}  # each module's file and source, as `resolve` last met them
 
 
@@ -83,7 +83,7 @@ def _local_modules(module_name: str, roots: list[Path]) -> dict[str, Path]:
 
 
 def _is_installed(path: Path) -> bool:
-    return any(map(path.is_relative_to, _INSTALLED))
+    return any(map(path.is_relative_to, INSTALLED))
 
 
 def _imports(name: str, file: Path) -> Iterator[str]:

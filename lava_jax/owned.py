@@ -1,6 +1,5 @@
 """A run replaces only the files that a run wrote. A hidden list in their folder has their checksums."""
 
-import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,7 +7,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from lava_jax.errors import LavaError
-from lava_jax.files import PathLike, as_path, copy_file, failing_as, make_folder, write_text, written_whole
+from lava_jax.files import (
+    PathLike,
+    as_path,
+    copy_file,
+    failing_as,
+    file_sha256,
+    make_folder,
+    write_text,
+    written_whole,
+)
 
 LIST = ".lava-files.json"
 Checksums = dict[str, list[str]]  # by a file's path in the folder
@@ -71,10 +79,7 @@ def _checksums(folder: Path, patterns: Iterable[str]) -> Checksums:
 
 
 def _sha256(file: Path) -> str:
-    if file.is_dir():
-        return ""
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return "" if file.is_dir() else file_sha256(file)
 
 
 def _listed(folder: Path) -> Checksums:

@@ -4,9 +4,7 @@ import dis
 import hashlib
 import importlib
 import re
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -16,13 +14,14 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from lava_jax.errors import LavaError
-from lava_jax.own_code import resolve
+from lava_jax.files import file_sha256
+from lava_jax.own_code import INSTALLED, resolve
 
 _OBJECT = "object:"
-_LIBRARIES = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 _BOOKKEEPING = {"__builtins__", "__cached__", "__dict__", "__file__", "__loader__", "__path__", "__spec__"}
 _BOOKKEEPING |= {"__slotnames__", "__warningregistry__", "__weakref__"}
 _objects: dict[str, Any] = {}
+_library_digest = cache(file_sha256)
 
 
 def plugin(thing: Any) -> str:
@@ -137,11 +136,6 @@ def _library(thing: Any, package: str) -> str | None:
     if top in ("lava_jax", *sys.stdlib_module_names):
         return name
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    if top in (package, "__main__") or not file.startswith(_LIBRARIES):
+    if top in (package, "__main__") or not file.startswith(INSTALLED):
         return None
-    return f"{name} {getattr(sys.modules.get(top), '__version__', '')} {_file_digest(file)}"
-
-
-@cache
-def _file_digest(file: str) -> str:
-    return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    return f"{name} {getattr(sys.modules.get(top), '__version__', '')} {_library_digest(Path(file))}"

@@ -13,6 +13,7 @@ import lava_jax
 from lava_jax.data.record import FORMAT
 from lava_jax.data.settings import Extraction
 from lava_jax.data.splits import Entry, stable_hash
+from lava_jax.files import file_sha256
 from lava_jax.marks.catalogue import parse
 from lava_jax.own_code import source_files
 from lava_jax.plugins import digest, load
@@ -77,6 +78,5 @@ def _backend_files(settings: Extraction) -> Iterator[Path]:
 def _digest(files: list[Path]) -> str:
     whole = hashlib.sha256()
     for path in filter(Path.is_file, files):
-        with path.open("rb") as file:
-            whole.update(hashlib.file_digest(file, "sha256").digest())
+        whole.update(bytes.fromhex(file_sha256(path)))
     return whole.hexdigest()[:16]

@@ -12,7 +12,7 @@ from typing import Annotated, Literal, Self
 import msgspec
 
 from lava_jax.errors import LavaError
-from lava_jax.files import failing_as
+from lava_jax.files import failing_as, file_sha256
 from lava_jax.marks.key import Key
 from lava_jax.media.source import MAX_HOURS, MAX_TRACKS
 from lava_jax.records.signing import PublicKey, sign
@@ -33,8 +33,8 @@ class Blob(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, path: Path) -> Self:
-        with failing_as("read", path), path.open("rb") as file:
-            return cls(path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest())
+        with failing_as("read", path):
+            return cls(path.stat().st_size, file_sha256(path))
 
 
 class Listing(msgspec.Struct, frozen=True):

@@ -87,6 +87,13 @@ def _glide(clip: Clip, rng: Random) -> Frames:
     return _followed(clip.frames, first + ways[:, None] * (last - first))
 
 
+def _stabilised(clip: Clip, rng: Random, kept: float = 0.92) -> Frames:
+    """A crop that trembles by fractions of a pixel, as a stabiliser's does."""
+    path = ndimage.gaussian_filter1d(rng.normal(0, 0.5, (len(clip.frames), 2)), clip.fps / 8, axis=0)
+    corner = (1 - kept) * (0.5 + path).clip(0, 1)
+    return _followed(clip.frames, np.hstack([corner, corner + kept]))
+
+
 def _shaken(clip: Clip, rng: Random) -> Frames:
     path = ndimage.gaussian_filter1d(rng.normal(0, 20, (len(clip.frames), 2)), 3, axis=0).round().astype(int)
     return np.stack([np.roll(frame, shift, (0, 1)) for frame, shift in zip(clip.frames, path, strict=True)])
@@ -111,6 +118,7 @@ STEPS: dict[str, Step | str] = {
     "zoom": Step.on_geometry(_zoom).within(1, 10),
     "glide": Step.on_geometry(_glide),
     "gliding": "still@0.5 + glide",
+    "stabilised": Step.on_geometry(_stabilised).within(0.5, 1),
     "shaken": Step.on_geometry(_shaken),
     "reframe": Step.on_geometry(_reframe).among(_FILTERS, "move pixels (see also vf)"),
 }

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image
 from scipy import ndimage
 
 from lava_jax.channels import codecs
@@ -22,8 +21,6 @@ _FILTERS = """
     deflicker dilation drawbox drawgrid edgedetect elbg erosion exposure fade fftdnoiz format gblur gradfun
     grayworld hue huesaturation lagfun lut lutrgb lutyuv median monochrome negate nlmeans noise normalize
     pixelize removegrain selectivecolor tmix unsharp vibrance vignette yaepblur"""
-_LETTERS = list("abcdefghiklmnoprstuwyABEHMNST    ")
-_CAPTION_SECONDS = 1.5
 
 
 def _pixels(change: Callable[..., np.ndarray], low: float, high: float) -> Step:
@@ -129,42 +126,6 @@ def _shadowed(clip: Clip, rng: Random) -> np.ndarray:
     return ground + contrast * (frames - ground) + rng.normal(0, 9) * shadows
 
 
-def _write(frames: Frames, text: str, place: tuple[float, float], level: int, **style: Any) -> None:
-    ink = Image.new("L", frames.shape[2:0:-1])
-    ImageDraw.Draw(ink).text(place, text, 255, **style)
-    cover = np.asarray(ink, np.float32)[..., None] / 255
-    rows = cover.any((1, 2))
-    frames[:, rows] = to_uint8(frames[:, rows] * (1 - cover[rows]) + level * cover[rows])
-
-
-def _titled(clip: Clip, rng: Random) -> Frames:
-    """Lines of text that stand still, often on a panel. A codec skips them, so their mark goes stale."""
-    frames, (height, width) = clip.frames.copy(), clip.frames.shape[1:3]
-    size = round(height * rng.uniform(0.005, 0.08)) + 4
-    lines = max(2, round(rng.uniform(0.1, 0.35) * height / size))
-    ground = rng.choice([rng.uniform(0, 255, 3), np.full(3, 245), np.full(3, 20)])
-    lengths = np.rint(rng.uniform(1, 2.5, lines) * width / size).astype(int)
-    text = "\n".join("".join(rng.choice(_LETTERS, length)) for length in lengths)
-    top = int(rng.integers(max(1, height - lines * size)))
-    if rng.random() < 0.75:
-        margin = round(size * rng.choice([0.3, 4]))
-        frames[:, max(0, top - margin) : top + round(1.2 * lines * size) + margin] = ground
-    _write(frames, text, (0.2 * width * rng.random(), top), 255 * (ground.mean() < 128), font_size=size)
-    return frames
-
-
-def _captions(clip: Clip, rng: Random, share: float = 0.06) -> Frames:
-    """White letters with a dark edge, of this share of the height, low in the picture."""
-    frames, (height, width) = clip.frames.copy(), clip.frames.shape[1:3]
-    size, lasting = max(4, round(share * height)), max(1, round(_CAPTION_SECONDS * clip.fps))
-    place, style = (width / 2, rng.uniform(0.7, 0.9) * height), {"font_size": size, "anchor": "mm"}
-    for start in range(0, len(frames), lasting):
-        text = "A" + "".join(rng.choice(_LETTERS, round(rng.uniform(0.6, 1.6) * width / size)))
-        _write(frames[start : start + lasting], text, place, 0, stroke_width=1 + size // 12, **style)
-        _write(frames[start : start + lasting], text, place, 255, **style)
-    return frames
-
-
 STEPS: dict[str, Step | str] = {
     "jpeg": _pixels(lambda clip, _, quality: codecs.jpeg(clip.frames, quality), 1, 100),
     "mjpeg": _codec("mjpeg", "qmin={0} qmax={0}", 2, 31),
@@ -192,8 +153,6 @@ STEPS: dict[str, Step | str] = {
     "grain": _pixels(_grain, 0, 64),
     "bars": _pixels(partial(_bars, 0), 0.01, 0.45),
     "whitebars": _pixels(partial(_bars, 255), 0.01, 0.45),
-    "captions": _pixels(_captions, 0.01, 0.3),
-    "titled": Step.on_pixels(_titled),
     # These make a little footage stand for more kinds of it.
     "grainy": Step.on_pixels(_grainy),
     "dark": Step.on_pixels(lambda clip, _: np.float32(1.2) * clip.frames - 70),

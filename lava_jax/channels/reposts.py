@@ -8,13 +8,19 @@ CHANNELS = {
         any_centred_framing@0.15 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
         + (lines200..480@0.35 + any_video_codec) * 1..1..2 + sound_repost""",
     "harsh_repost": """
-        any_framing@0.15 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
+        any_framing@0.15 + filmed@0.07 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
         + (lines144..420..540 + any_video_codec) * 1..1..2 + h264fast30..38@0.1 + sound_repost""",
     "sound_repost": """
         sound_fade0.1..2@0.15 + swell@0.15 + (noise10..40 | noise(10..40, 0.9) | noise(10..40, 0.99))@0.12
         + scrambled@0.06 + any_sound_filters + mono@0.2
         + (tempo0.85..1.35@0.15 | tempo0.5~2.0@0.07 | stretch0.77..1.18@0.08)
         + gain-24..18@0.3 + (gain0 + any_audio_codec) * 1..1..2""",
+    "filmed": """
+        perspective0.02..0.08 + vf(gblur=0.4..1, noise=alls=2..8:allf=t)
+        + af(highpass=f=100..300, lowpass=f=5000..7500) + any_room""",
+    "any_camera": "pan0.5..0.9 | (vertical + pan0.9) | zoom1.05..1.3 | glide | stabilised0.85..0.96",
+    "any_room": """
+        reverb(0.1~0.6, 2..14) | (echo(0.01..0.04, 0.15..0.4) + echo(0.03..0.1, 0.05..0.3) * 1..2)""",
     "any_centred_framing": """
         crop0.7..1 | vertical | shifted | (rotate-3.0..3 + crop0.85..1)
         | reframe(pad=iw*1.05..1.45:ih*1.05..1.45:(ow-iw)*0..1.0:(oh-ih)/2:white)""",
@@ -44,7 +50,7 @@ CHANNELS = {
         + af(equalizer=f=100~5000:w=0.5..3:g=-14..14, bass=g=-9..9)@0.2
         + af(acompressor=threshold=0.005~0.1:ratio=2..12:attack=1..30:makeup=3)@0.15
         + af(dynaudnorm=f=30..300:g=3..13:m=5..40)@0.07 + af(speechnorm=e=3..25:r=0.0001~0.003)@0.04
-        + af(loudnorm=I=-24..-10)@0.05 + echo(0.008..0.06, 0.1..0.4)@0.04
+        + af(loudnorm=I=-24..-10)@0.05 + any_room@0.14
         + (af(lowpass=f=2500..7000) | lowpass2500..7000)@0.15 + resampled8000@0.06""",
     "any_audio_codec": """
         aac24~128 | aac(24~128, aac_coder=fast) | opus12~96 | opus(10~32, application=voip) | mp3_32~128

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lava_jax.channels import codecs, geometry, picture, reposts, sound, timing
+from lava_jax.channels import codecs, geometry, overlays, picture, reposts, sound, timing
 from lava_jax.channels.grammar import Call, Catalogue, Chain
 from lava_jax.channels.step import Step, check_step
 from lava_jax.channels.truth import Forgery, to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.media import Clip
 
-STEPS = {"clean": Step(moves=False), "plain": "clean"} | picture.STEPS | geometry.STEPS
+STEPS = {"clean": Step(moves=False), "plain": "clean"} | picture.STEPS | geometry.STEPS | overlays.STEPS
 STEPS |= sound.STEPS | timing.STEPS | reposts.CHANNELS
 CHANNELS = Catalogue("channel", STEPS, check_step)
 

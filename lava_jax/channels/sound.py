@@ -29,14 +29,6 @@ def noise(rng: Random, count: int, pole: float = 0) -> Samples:
     return drawn / (drawn.std() + 1e-9)
 
 
-def chord(rng: Random, count: int, rate: int) -> Samples:
-    """A synthesiser's, of power 1: steady, or struck again and again."""
-    times, pitches = np.arange(count) / rate, 110 * 2 ** (rng.integers(48, size=rng.integers(1, 6)) / 12)
-    notes = np.sin(2 * np.pi * np.outer(pitches, times)).sum(axis=0)
-    notes *= np.exp(-rng.choice([0, 3, 12]) * (times % rng.uniform(0.3, 1)))
-    return notes / (notes.std() + 1e-9)
-
-
 def room(sound: Sound, rate: int, share: float = 0.3, factor: float = 1.0) -> Sound:
     """The sound pressed down to `factor` times its own floor, which leaves mostly its watermark."""
 
@@ -120,11 +112,23 @@ def _noise(clip: Clip, rng: Random, decibels: float, pole: float = 0) -> Samples
     return _under(clip, noise(rng, len(clip.sound), pole), decibels)
 
 
+def tune(rng: Random, count: int, rate: int) -> Samples:
+    """A synthesiser's, of power 1: a few voices on one beat, each with its own register, timbre and decay."""
+    times, beat, total = np.arange(count) / rate, rng.uniform(0.2, 0.6), np.zeros(count)
+    for _ in range(rng.integers(1, 4)):
+        note, since = np.divmod(times + rng.random(), beat * rng.choice([0.5, 1, 1, 2, 4]))
+        pitches = 55 * 2 ** (rng.uniform(0.5, 3.3) + rng.integers(13, size=int(note[-1]) + 1) / 12)
+        phase, rolloff = np.float32(2 * np.pi * pitches[note.astype(int)] * since), rng.uniform(1, 3)
+        wave = sum(np.sin(n * phase) / n**rolloff for n in range(1, rng.choice([2, 2, 4, 7])))
+        total += rng.uniform(0.4, 1) * wave * np.exp(-rng.choice([0, 2, 6, 12]) * since)
+    if rng.random() < 0.2:  # a drum
+        total += 0.5 * noise(rng, count, rng.choice([0, 0.99])) * np.exp(-40 * (times % beat))
+    return total / (total.std() + 1e-9)
+
+
 def _music(clip: Clip, rng: Random, decibels: float = 15) -> Samples:
-    """A bed of chords, each for about a second."""
-    bars = np.array_split(clip.sound, max(1, len(clip.sound) // clip.rate))
-    chords = [chord(rng, len(bar), clip.rate) * signal.windows.tukey(len(bar), 0.05) for bar in bars]
-    return _under(clip, np.concatenate(chords), decibels)
+    """A bed of synthesised music."""
+    return _under(clip, tune(rng, len(clip.sound), clip.rate), decibels)
 
 
 def _butterworth(side: str, low: float, high: float) -> Step:

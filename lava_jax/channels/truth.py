@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from lava_jax.media import Clip
-from lava_jax.report.segments import runs
+from lava_jax.sync.edits import runs
 
 Frames = UInt8[np.ndarray, "_frames _height _width 3"]
 Samples = Float[np.ndarray, "_samples"]

@@ -20,7 +20,6 @@ from lava_jax.data.splits import Entry
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import as_path, is_remote
 from lava_jax.progress import progress
-from lava_jax.report.segments import runs
 from lava_jax.scores.clips import (
     LABELS,
     TRACKS,
@@ -33,6 +32,7 @@ from lava_jax.scores.clips import (
 )
 from lava_jax.scores.evidence import Channel
 from lava_jax.scores.table import read_blocks
+from lava_jax.sync.edits import runs
 from lava_jax.text import quoted, suggestion
 
 _COLUMNS = (*LABELS, "offset", "split", "group")

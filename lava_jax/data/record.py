@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -14,11 +15,12 @@ from lava_jax.data.settings import TIMINGS
 from lava_jax.errors import LavaError
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.load import load_fusion
+from lava_jax.marks.interface import Overlay
 from lava_jax.report.build import VERDICTS, build_report
 from lava_jax.report.model import Report
-from lava_jax.report.segments import runs
 from lava_jax.scores.evidence import Channel, Evidence
 from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.sync.edits import runs
 from lava_jax.text import suggestion
 
 FORMAT = 1
@@ -91,11 +93,13 @@ class Record:
     def extras(self, verdict: bool = False) -> dict[str, Any]:
         """What was measured besides the scores. The verdict, an index into `VERDICTS`, costs a report."""
         extras: dict[str, Any] = {**self.passive, **self.pixels, **self.fidelity}
-        return extras | {"verdict": VERDICTS.index(self.verdict)} if verdict else extras
+        if verdict:  # repackaging is a matter of facts, and these figures judge evidence
+            extras["verdict"] = VERDICTS.index(self.verdict.replace("repackaged", "authentic"))
+        return extras
 
     def to_fields(self) -> dict[str, Any]:
         batches = [self.batches[timing] for timing in TIMINGS]
-        facts = asdict(replace(self.facts, maps=None, checked=None))
+        facts = asdict(replace(self.facts, maps=None, checked=None, marked_times=None))
         fields = {
             "name": self.name.encode(errors="backslashreplace").decode(),  # a file's need not be valid UTF-8
             "group": self.group.encode(errors="backslashreplace").decode(),
@@ -123,7 +127,8 @@ class Record:
             batches[timing] = Batch(evidence, label, visual, audio, true, path)
         facts = json.loads(fields["facts"])
         facts |= {name: tuple(value) for name, value in facts.items() if isinstance(value, list)}
-        facts |= {track: TrackFacts(**facts[track]) for track in ("visual", "audio")}
+        facts |= {track: msgspec.convert(facts[track], TrackFacts) for track in ("visual", "audio")}
+        facts["overlays"] = msgspec.convert(facts.get("overlays", ()), tuple[Overlay, ...])
         facts |= {name: np.array(facts[name]) for name in ("times", "path") if facts.get(name) is not None}
         return cls(
             fields["name"].decode(),

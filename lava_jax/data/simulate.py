@@ -16,8 +16,8 @@ from lava_jax.data.batch import Batch, stack
 from lava_jax.data.detectors import NOISES, UNSEEN, scores
 from lava_jax.data.sets import LabelledClip, LabelledSet
 from lava_jax.data.splits import stable_hash
-from lava_jax.report.segments import runs
 from lava_jax.scores.evidence import Channel, Evidence
+from lava_jax.sync.edits import runs
 
 Range = tuple[float, float]
 Replay = Callable[[np.random.Generator, int, np.ndarray], np.ndarray | None]  # of the track and its cover

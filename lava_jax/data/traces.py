@@ -30,7 +30,8 @@ from lava_jax.forgery.scene import Plan, Scene, sound_during
 from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.media import Clip
 from lava_jax.progress import progress
-from lava_jax.scores.timeline import edges, pool
+from lava_jax.scores.timeline import pool
+from lava_jax.sync.edits import edges
 
 FRAMES = 128  # of an excerpt
 _FASTEST = 30.0  # frames a second

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lava_jax.files import PathLike, write_text, written_whole
-from lava_jax.report.segments import runs
+from lava_jax.sync.edits import runs
 
 _PROPOSALS = 100
 _LAVDF_FPS = 25

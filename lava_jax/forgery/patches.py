@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from lava_jax.channels.overlays import Layer
 from lava_jax.channels.truth import Forgery, Frames, to_uint8
 from lava_jax.errors import LavaError
 from lava_jax.forgery.scene import Plan
@@ -131,6 +132,20 @@ def _moved(kind: str, site: Site) -> np.ndarray:
     return fake
 
 
+def _figure(forgery: Forgery, plan: Plan) -> Forgery:
+    """A few plain digits within the scene, as on a price tag or a slide. They are no caption and no logo."""
+    frames, rng, (count, height, width) = forgery.clip.frames.copy(), plan.rng, forgery.cover.shape
+    x, y = width * (0.5 + rng.choice([-1, 1]) * rng.uniform(0.1, 0.36)), height * rng.uniform(0.2, 0.68)
+    layer, size = Layer(frames), max(6, round(min(height, width) * rng.uniform(0.04, 0.1)))
+    level = int(rng.integers(200, 256) if frames[0, int(y), int(x)].mean() < 128 else rng.integers(50))
+    text = str(rng.integers(10 ** rng.integers(1, 4)))
+    layer.draw.text((x, y), text, (level,) * 3, font_size=size, anchor="mm", stroke_width=size // 30)
+    layer.lay_on(frames[rng.integers(count // 2) * rng.integers(2) :])
+    changed = (frames != forgery.clip.frames).any(-1)
+    visual, cover = forgery.visual | changed.any((1, 2)), np.maximum(forgery.cover, np.uint8(255) * changed)
+    return replace(forgery.with_tracks(frames=frames), visual=visual, cover=cover)
+
+
 def _one_of(size: str, **chances: float) -> str:
     return "|".join(f"{content}_patch({size})@{chance}" for content, chance in chances.items())
 
@@ -151,6 +166,7 @@ _UNMARKED = {"source": 0.28, "generated": 0.2, "relearnt": 0.04, "flat": 0.04, "
 _REWORKED = {"moment": 0.05, "warp": 0.07, "elsewhere": 0.04, "detail": 0.12, "blur": 0.02, "ink": 0.12}
 EDITS: dict[str, Callable[..., Forgery] | str] = {
     **{f"{name}_patch": partial(_patch, content) for name, content in _CONTENTS.items()},
+    "figure": _figure,
     # A mark is to notice its own absence, and a record any visible change.
     "any_patch": _one_of(_ANY_SIZE, **_UNMARKED, **_REWORKED),
     "small_patch": _one_of(

@@ -1,17 +1,20 @@
 """What every mark offers, built in or bridged."""
 
 import secrets
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from lava_jax.media import Frame, PictureTrack, SoundTrack
+from lava_jax.sync.edits import EditList, Span, during
 
 _SUSPECT = 6.0  # nats in one span: half of what the fusion asks of a whole clip
+_BLUR = 0.1  # seconds around damage in which the evidence is affected too
 FILE_ID_BITS = 32
+Layer = Literal["mark", "record"]
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,17 @@ class Stamp:
         return cls(secrets.randbits(FILE_ID_BITS), has_picture, has_sound)
 
 
-class Overlays(NamedTuple):
-    """Logos and captions: their maps, and the log ratio of the picture without them."""
+class Overlay(NamedTuple):
+    """Something laid over or around the original, such as a caption or a bed of music.
 
-    maps: UInt8[np.ndarray, "steps height width"]
-    beneath: Float[np.ndarray, "steps"]
+    `box` is where, in shares of the upright frame: left, top, right and bottom. Other footage has none.
+    """
+
+    start: float
+    end: float
+    probability: float
+    kind: Literal["visual", "audio", "both"] = "visual"
+    box: tuple[float, float, float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -45,21 +54,21 @@ class Reading:
             statistics. It adds up over steps.
         found: Whether the track carries this key's mark at all; None leaves that to the fusion.
         stamp: The stamp that most of the track carries.
-        marked_times: Where each step stood on the clock of the file as marked. The clock runs on
-            through a forged span and jumps at a cut; before 0 lies material from before the start.
-        cuts: Times on the file's clock at which marked material was removed or reordered.
+        edits: Which of its seconds are which of the file as marked, if that is known.
         maps: Per frame, over the upright picture; above 127 means that the mark is absent.
         notes: Sentences for the report: facts about the channel, or what the mark cannot prove.
         unconfirmed: Sentences on what could not be confirmed. With any, the file is at best `partial`.
         parts: If the track holds several files' marks, one after another: when each starts, and its stamp.
         held: Spans at either end of a picture that only repeat one marked frame.
+        footage: Spans at either end of a picture that show other footage.
+        unregistered: Spans of a picture that show something, but could not be laid on the original.
         reach: The smallest change that would be found 19 times in 20 in this track: of a picture, a share of
             its area, for half a second, where things move; of a sound, seconds.
         checked: The part of the upright picture that could be judged most of the time.
-        overlays: If there are any. `score`, `log_ratio` and `maps` count them too.
-        placement: If the picture was reframed, the affine map from a place (y, x, 1) in it to that (y, x) in
-            the picture as marked. Both run from −1/2 to 1/2 on each axis.
+        overlays: `score`, `log_ratio` and `maps` are of what they leave to be seen.
+        warps: If the picture was reframed, the warp of each frame onto the picture as marked.
         replaced: Whether the track is plainly not that of the file's record.
+        layers: What it was judged by.
     """
 
     times: Float[np.ndarray, "steps"]
@@ -67,27 +76,54 @@ class Reading:
     log_ratio: Float[np.ndarray, "steps"] | None = None
     found: bool | None = None
     stamp: Stamp | None = None
-    marked_times: Float[np.ndarray, "steps"] | None = None
-    cuts: tuple[float, ...] = ()
+    edits: EditList | None = None
     maps: UInt8[np.ndarray, "steps height width"] | None = None
     notes: tuple[str, ...] = ()
     unconfirmed: tuple[str, ...] = ()
     parts: tuple[tuple[float, Stamp], ...] = ()
-    held: tuple[tuple[float, float], ...] = ()
+    held: tuple[Span, ...] = ()
+    footage: tuple[Span, ...] = ()
+    unregistered: tuple[Span, ...] = ()
     reach: float | None = None
     checked: Bool[np.ndarray, "rows columns"] | None = None
-    overlays: Overlays | None = None
-    placement: Float[np.ndarray, "2 3"] | None = None
+    overlays: tuple[Overlay, ...] = ()
+    warps: Float[np.ndarray, "steps 3 3"] | None = None
     replaced: bool = False
+    layers: tuple[Layer, ...] = ("mark",)
+
+    def without(self, damage: Sequence[Span]) -> Self:
+        """What could not be decoded is no evidence, either way, and the jump across it is no edit."""
+        if not damage:
+            return self
+        spans = [(start - _BLUR, end + _BLUR) for start, end in damage]
+        lost = during(self.times, spans)
+        return replace(
+            self,
+            score=np.where(lost, np.nan, self.score),
+            log_ratio=None if self.log_ratio is None else np.where(lost, np.nan, self.log_ratio),
+            maps=None if self.maps is None else self.maps * ~lost[:, None, None],
+            edits=self.edits
+            and self.edits.bridged(lambda before, _: any(a <= before.end < b for a, b in spans)),
+        )
 
     @property
     def is_mirrored(self) -> bool:
-        return self.placement is not None and bool(np.linalg.det(self.placement[:, :2]) < 0)
+        return self.warps is not None and bool(np.median(np.linalg.det(self.warps)) < 0)
+
+    @property
+    def marked_times(self) -> Float[np.ndarray, "steps"] | None:
+        """Where each step stood in the file as marked. Before 0 lies material from before its start."""
+        return self.edits.marked_at(self.times) if self.edits else None
+
+    @property
+    def cuts(self) -> tuple[float, ...]:
+        return self.edits.cuts if self.edits else ()
 
     @property
     def is_suspect(self) -> bool:
         """Whether some span speaks for a change, if only faintly."""
-        total = np.nancumsum(np.concatenate([[0], () if self.log_ratio is None else self.log_ratio]))
+        ratios = () if self.log_ratio is None else self.log_ratio[~during(self.times, self.footage)]
+        total = np.nancumsum(np.concatenate([[0], ratios]))
         return bool(np.max(total - np.minimum.accumulate(total)) >= _SUSPECT)
 
 
@@ -97,6 +133,10 @@ class Hint:
 
     stamp: Stamp
     marked_start: float  # the marked time of the file's time 0
+
+
+def first_stamp(readings: Iterable[Reading | None]) -> Stamp | None:
+    return next((each.stamp for each in readings if each and each.stamp and each.found is not False), None)
 
 
 class PictureMark(Protocol):

@@ -54,6 +54,16 @@ class PictureTrack:
         """The first seconds alone."""
         return replace(self, frames=lambda: takewhile(lambda frame: frame.time < self.start + seconds, self))
 
+    def between(self, start: float, end: float, origin: float = 0.0) -> Self:
+        """Those seconds alone, on a clock that starts at `origin`."""
+
+        def frames() -> Iterator[Frame]:
+            shown = takewhile(lambda frame: frame.time < end, self)
+            return (replace(frame, time=frame.time - origin) for frame in shown if frame.time >= start)
+
+        damage = [(a - origin, b - origin) for a, b in self.damage]
+        return replace(self, frames=frames, start=max(start, self.start) - origin, damage=damage)
+
     def filled(self, holds: list[Span]) -> Self:
         """The same picture, with repeats of each frame that is shown for long. A pass lists the `holds`."""
 
@@ -105,6 +115,11 @@ class SoundTrack:
                     return
 
         return replace(self, blocks=blocks)
+
+    def between(self, start: float, end: float, origin: float = 0.0) -> Self:
+        """Those seconds alone, on a clock that starts at `origin`."""
+        start, damage = max(start, self.start), [(a - origin, b - origin) for a, b in self.damage]
+        return replace(self.starting_at(start).head(end - start), start=start - origin, damage=damage)
 
     def resampled(self, rate: int) -> Self:
         """The same sound at another rate, with no delay."""

@@ -14,27 +14,27 @@ from lava_jax.fusion import PaperFusion
 from lava_jax.fusion.finding import Fusion
 from lava_jax.fusion.load import load_fusion
 from lava_jax.fusion.own import as_fusion
-from lava_jax.marks.interface import PictureMark, Reading, SoundMark, Stamp
+from lava_jax.marks.interface import PictureMark, Reading, SoundMark, Stamp, first_stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.media import Media, PictureTrack, SoundTrack, open_media
+from lava_jax.media.faults import faults
 from lava_jax.media.reader import is_track
 from lava_jax.media.source import open_container
 from lava_jax.media.survey import survey
 from lava_jax.pipeline import c2pa
-from lava_jax.pipeline.compare import Layers, with_record
-from lava_jax.pipeline.gaps import blanks, silences
-from lava_jax.pipeline.merge import end_to_end, merged, with_overlays
-from lava_jax.pipeline.stray import with_stray_sound
-from lava_jax.pipeline.tracks import Readings, faults, read_parts, read_tracks, with_progress
+from lava_jax.pipeline.compare import Layers, provenance, with_record
+from lava_jax.pipeline.tracks import Part, Readings, read_parts, read_tracks, with_progress
 from lava_jax.records.archive import Archive
 from lava_jax.records.location import paths_to_search
-from lava_jax.records.picture import watched
 from lava_jax.records.signing import PublicKey
 from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
 from lava_jax.report.residual import with_residual_risk
-from lava_jax.scores.timeline import Timeline, first_stamp, timeline
+from lava_jax.scores.gaps import blanks, silences
+from lava_jax.scores.merge import in_turn, worst_of
+from lava_jax.scores.stray import with_stray_sound
+from lava_jax.scores.timeline import Timeline, timeline
 
 Item = TypeVar("Item")
 _SHORT = 180  # seconds; no signal can stop a thread, so none is given a longer track
@@ -109,32 +109,43 @@ class Checker:
             for index, track in media.tracks.items()
         ]
         pictures = [track for track in tracks if isinstance(track, PictureTrack)]
-        pictures = [*map(watched, pictures)] if self.archive else pictures
         sounds = [track for track in tracks if isinstance(track, SoundTrack)]
-        is_short = all(np.ptp(times) < _SHORT for times in contents.times.values() if len(times))
-        layered = {
-            start: (with_record(self.archive, shown, heard, readings, together=is_short), heard)
-            for start, readings, shown, heard in self._parts(pictures, sounds, is_short)
-        }
-        unread = [*faults(media, contents), *self._passive(media)]
-        report = end_to_end(
-            {start: self._judge(os.fspath(path), media, *each, unread) for start, each in layered.items()}
+        seconds = max((float(np.ptp(times)) for times in contents.times.values() if len(times)), default=0.0)
+        lines, records = {}, []
+        mark, parts = self._parts(pictures, sounds, seconds < _SHORT)
+        for start, readings, shown, heard in parts:
+            read: Sequence[Reading | None] = readings.all if readings else [None] * len(tracks)
+            layers = with_record(self.archive, [*shown, *heard], read, mark, seconds)
+            lines[start] = self._timeline(layers, heard, readings)
+            records += [layers.collation] if layers.collation else []
+        evidence, facts, _ = in_turn(lines)
+        found = next((each for each in records if each.stamp.file_id == facts.file_id), None)
+        unread = (*faults(media, contents), *self._passive(media))
+        facts = replace(facts, unconfirmed=(*unread, *facts.unconfirmed))
+        if found and (others := _other_streams(media)):
+            facts = replace(facts, notes=(*facts.notes, f"A record does not cover this file's {others}."))
+        report = build_report(
+            os.fspath(path),
+            self.fusion(evidence),
+            facts,
+            evidence,
+            fusion=self.fusion_name,
+            record=provenance(found) if found else None,
+            signer=found.record.signer.name if found else self.archive.names if self.archive else None,
         )
-        if report.record and (others := _other_streams(media)):
-            report = replace(report, notes=(*report.notes, f"A record does not cover this file's {others}."))
-        return c2pa.with_manifest(report, path, self.trust)
+        return c2pa.with_manifest(report if self.is_paper else with_residual_risk(report), path, self.trust)
 
     def _parts(
         self, pictures: list[PictureTrack], sounds: list[SoundTrack], together: bool
-    ) -> Sequence[tuple[float, Readings | None, list[PictureTrack], list[SoundTrack]]]:
-        """The whole file, or each marked file in it: when it starts, its marks' readings and its tracks."""
-        whole, parts = None, []
+    ) -> tuple[PictureMark | None, Sequence[Part]]:
+        """The picture's mark under the file's key, and the whole file or else each marked file in it."""
+        whole = None
         for marks in self.marks:
             whole = read_tracks(pictures, sounds, *marks, correct_stretch=self.is_paper, together=together)
             if any(reading.found is not False for reading in whole.all):
                 parts = [] if self.is_paper else read_parts(whole, pictures, sounds, *marks)
-                break
-        return parts or [(0.0, whole, pictures, sounds)]
+                return marks[0], parts or [Part(0.0, whole, pictures, sounds)]
+        return self.marks[0][0] if self.marks else None, [Part(0.0, whole, pictures, sounds)]
 
     def _passive(self, media: Media) -> Iterator[str]:
         kinds = ("picture", media.pictures), ("sound", media.sounds)
@@ -142,34 +153,26 @@ class Checker:
             if tracks and getattr(mark, "passive", False):
                 yield f"The {kind} was judged by a passive detector, which reads no mark."
 
-    def _judge(
-        self, file: str, media: Media, layers: Layers, sounds: Sequence[SoundTrack], unread: list[str]
-    ) -> Report:
-        readings, reports = layers.readings, {}
-        stamp = layers.collation.stamp if layers.collation else first_stamp(readings.all)
+    def _timeline(self, layers: Layers, tracks: Sequence[SoundTrack], marks: Readings | None) -> Timeline:
+        """Of all the tracks of one marked file. Each is laid beside the first one of the other kind."""
+        found, count = layers.collation, len(layers.readings) - len(tracks)
+        pictures, stamp = layers.readings[:count], found.stamp if found else first_stamp(layers.readings)
 
-        def beside(picture: Reading | None, heard: int | None) -> Report:
-            sound, track = (None, None) if heard is None else (readings.sounds[heard], sounds[heard])
+        def beside(picture: Reading | None, heard: int) -> Timeline:
+            sound, track = (layers.readings[count + heard], tracks[heard]) if tracks else (None, None)
             line = weighed(picture, sound, track, self.fusion, stamp=stamp, time_codes=not self.is_paper)
-            gaps = [*blanks(line, picture), *silences(line, None if layers.collation else sound)]
-            facts = replace(line.facts, unconfirmed=(*unread, *line.facts.unconfirmed, *gaps, *layers.doubts))
+            recorded = found.span(count + heard) if found and sound else None
+            gaps = (*blanks(line, picture), *silences(line, sound, recorded), *layers.doubts)
+            facts = replace(line.facts, unconfirmed=(*line.facts.unconfirmed, *gaps))
             if self.is_paper:
-                facts = replace(facts, stretch=readings.stretches[heard or 0] if picture and sound else None)
-            finding = self.fusion(line.evidence)
-            return build_report(file, finding, facts, line.evidence, fusion=self.fusion_name)
-
-        for seen, heard in _pairs(media):
-            picture = None if seen is None else readings.pictures[seen]
-            if picture and picture.overlays and picture.maps is not None:
-                maps, log_ratio = picture.overlays
-                rest = replace(picture, log_ratio=log_ratio, maps=picture.maps * (picture.maps > maps))
-                reports[seen, heard] = with_overlays(
-                    beside(replace(picture, maps=maps), heard), beside(rest, heard)
+                facts = replace(
+                    facts, stretch=marks.stretches[heard] if marks and picture and sound else None
                 )
-            else:
-                reports[seen, heard] = beside(picture, heard)
-        report = layers.stated(merged(reports))
-        return report if self.is_paper else with_residual_risk(report)
+            return line._replace(facts=replace(facts, notes=(*facts.notes, *layers.notes)))
+
+        first = pictures[0] if pictures else None
+        others = [beside(each, 0) for each in pictures[1:]], [beside(first, n) for n in range(1, len(tracks))]
+        return worst_of(beside(first, 0), *others)
 
 
 def _listed(items: Item | Sequence[Item] | None) -> list[Item]:
@@ -206,14 +209,6 @@ def weighed(
     if not (sound and track) or line.facts.audio.found is False:
         return line
     return line._replace(facts=with_stray_sound(line.facts, track, sound, line.outside, fusion))
-
-
-def _pairs(media: Media) -> Iterator[tuple[int | None, int | None]]:
-    """The first picture with the first sound, then each other track with the first of the other kind."""
-    picture, sound = (0 if tracks else None for tracks in (media.pictures, media.sounds))
-    yield picture, sound
-    yield from ((index, sound) for index in range(1, len(media.pictures)))
-    yield from ((picture, index) for index in range(1, len(media.sounds)))
 
 
 def _blank_if_lost(reading: Reading | None) -> Reading | None:

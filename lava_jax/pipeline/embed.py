@@ -23,6 +23,7 @@ from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.marks.sound import BuiltinSound
 from lava_jax.media import Frame, Media, PictureTrack, SoundTrack, audit, open_media
 from lava_jax.media.containers import container_for
+from lava_jax.media.faults import faults, leaps
 from lava_jax.media.quality import MASTER, Quality
 from lava_jax.media.rewrite import rewrite, suited, writable
 from lava_jax.media.survey import survey
@@ -31,7 +32,7 @@ from lava_jax.pipeline import c2pa
 from lava_jax.pipeline.detect import Checker
 from lava_jax.pipeline.readback import read_back
 from lava_jax.pipeline.record import recorded
-from lava_jax.pipeline.tracks import faults, leaps, with_progress
+from lava_jax.pipeline.tracks import with_progress
 from lava_jax.records.format import Blob
 from lava_jax.records.location import folder_to_write
 from lava_jax.report.model import Report

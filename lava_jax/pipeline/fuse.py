@@ -16,11 +16,11 @@ from lava_jax.fusion.default.sampling import held_scores
 from lava_jax.fusion.load import load_fusion
 from lava_jax.report.build import build_report
 from lava_jax.report.model import Report
-from lava_jax.report.segments import runs
 from lava_jax.scores import doubts
 from lava_jax.scores.clips import TRACKS, ScoredClip, ScoreOptions, read_clips
 from lava_jax.scores.evidence import Channel, Evidence
 from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.sync.edits import runs
 
 _TWICE = (
     "The scores cannot tell late sound from a separate edit of the sound, so that edit is also listed where "

@@ -19,8 +19,6 @@ from lava_jax.records.signing import PublicKey
 from lava_jax.report.model import Report
 from lava_jax.report.wording import unconfirmed
 
-_SLACK = 0.1  # seconds by which a mark's clock may differ from its file's
-
 
 def record(
     path: PathLike,
@@ -89,8 +87,5 @@ def _check_is_unchanged(path: PathLike, report: Report) -> None:
         raise LavaError(f"{path} has no mark of this key; mark it with `lava embed`")
     if report.segments or report.visual.mirrored or report.verdict == "unverifiable":
         raise LavaError(f"{path} was changed after marking; {advice}")
-    speeds = (report.visual.speed or 1, report.audio.stretch or 1)
-    shifts = (report.original[0] if report.original else 0, report.audio.offset or 0)
-    trims = report.record.trimmed if report.record else ()
-    if max(map(abs, (*shifts, *trims))) > _SLACK or max(abs(speed - 1) for speed in speeds) > 0.01:
+    if report.is_retimed:
         raise LavaError(f"{path} was trimmed or retimed after marking; {advice}")

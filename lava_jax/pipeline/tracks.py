@@ -3,27 +3,21 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from itertools import pairwise, takewhile
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lava_jax.fusion import stretch_factor
 from lava_jax.marks.interface import Hint, PictureMark, Reading, SoundMark
 from lava_jax.marks.sound import BuiltinSound
-from lava_jax.media import Frame, PictureTrack, SoundTrack
-from lava_jax.media.reader import Media
-from lava_jax.media.survey import Survey
-from lava_jax.media.tracks import Block, Span
+from lava_jax.media import PictureTrack, SoundTrack
+from lava_jax.media.tracks import Block
 from lava_jax.progress import progress
-from lava_jax.scores import clocks
-from lava_jax.scores.timeline import edges
-from lava_jax.text import clock
+from lava_jax.sync.edits import edges
 from lava_jax.threads import thread_pool
 
 Track = TypeVar("Track", bound=PictureTrack | SoundTrack)
-_BLUR = 0.1  # seconds around damage in which a mark's evidence is affected too
-_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,15 @@ class Readings:
     @property
     def all(self) -> list[Reading]:
         return [*self.pictures, *self.sounds]
+
+
+class Part(NamedTuple):
+    """One marked file within the received one: when it starts, and its tracks on its own clock."""
+
+    start: float
+    readings: Readings | None
+    pictures: list[PictureTrack]
+    sounds: list[SoundTrack]
 
 
 def read_tracks(
@@ -68,13 +71,13 @@ def read_tracks(
         told: Any = hint if together else hint()
         reading = sound_mark.read(unstretched(track, factor), told)
         spans = track.start + (np.reshape(track.damage, (-1, 2)) - track.start) / factor
-        return without(reading, spans.tolist()), factor
+        return reading.without(spans.tolist()), factor
 
     together &= isinstance(sound_mark, BuiltinSound)
     with thread_pool(1) as pool:
         hearing = (pool.map if together else map)(hear, sounds)
         try:
-            seen.set_result([without(picture_mark.read(track), track.damage) for track in pictures])
+            seen.set_result([picture_mark.read(track).without(track.damage) for track in pictures])
         finally:
             seen.cancel()  # or the sound would wait for ever on a picture that failed
         heard = list(hearing)
@@ -87,8 +90,8 @@ def read_parts(
     sounds: Sequence[SoundTrack],
     picture_mark: PictureMark,
     sound_mark: SoundMark,
-) -> list[tuple[float, Readings, list[PictureTrack], list[SoundTrack]]]:
-    """If several marked files were joined: when each starts, and its readings and tracks on its own clock.
+) -> list[Part]:
+    """The marked files, if several were joined.
 
     Empty if one track runs on across the other's join, since that is a forgery of the one file.
     """
@@ -107,31 +110,21 @@ def read_parts(
     spans = (pairwise([-np.inf, *times, np.inf]) for times in (joins, sound_joins))
     for stamp, (start, end), (first, last) in zip(stamps, *spans, strict=True):
         origin = max(start, 0.0)
-        own = [_sound_part(track, first, last, origin) for track in sounds]
-        shown = [_picture_part(track, origin, end) for track in pictures]
+        own = [track.between(first, last, origin) for track in sounds]
+        shown = [track.between(origin, end, origin) for track in pictures]
         readings = read_tracks(shown, own, picture_mark, sound_mark)
         if any(each.stamp in stamps and each.stamp != stamp for each in readings.all):
             return []
-        parts.append((origin, readings, shown, own))
-    return parts if all(len(each.times) for _, read, *_ in parts for each in read.pictures) else []
-
-
-def _picture_part(track: PictureTrack, start: float, end: float) -> PictureTrack:
-    def frames() -> Iterator[Frame]:
-        shown = takewhile(lambda frame: frame.time < end, track)
-        return (replace(frame, time=frame.time - start) for frame in shown if frame.time >= start)
-
-    return replace(track, frames=frames, start=0.0, damage=[(a - start, b - start) for a, b in track.damage])
-
-
-def _sound_part(track: SoundTrack, start: float, end: float, origin: float) -> SoundTrack:
-    start, damage = max(start, track.start), [(a - origin, b - origin) for a, b in track.damage]
-    return replace(track.starting_at(start).head(end - start), start=start - origin, damage=damage)
+        if not all(len(each.times) for each in readings.pictures):
+            return []
+        parts.append(Part(origin, readings, shown, own))
+    return parts
 
 
 def _hint(reading: Reading) -> Hint | None:
-    passages = clocks.passages(reading)
-    return Hint(reading.stamp, passages[0].marked_at(0.0)) if reading.stamp and passages else None
+    if reading.found is False or not (reading.stamp and reading.edits):
+        return None
+    return Hint(reading.stamp, float(reading.edits.passages[0].marked_at(0.0)))
 
 
 def unstretched(track: SoundTrack, factor: float) -> SoundTrack:
@@ -149,65 +142,6 @@ def unstretched(track: SoundTrack, factor: float) -> SoundTrack:
             held, first, done = held[:, -1:], last, done + len(positions)
 
     return track if factor == 1 else replace(track, blocks=blocks)
-
-
-def without(reading: Reading, damage: Sequence[Span]) -> Reading:
-    """What could not be decoded is no evidence, either way."""
-    if not damage:
-        return reading
-    starts, ends = np.array(sorted(damage)).T
-    reach = np.maximum.accumulate(ends)
-
-    def damaged(times: np.ndarray) -> np.ndarray:
-        latest = np.searchsorted(starts - _BLUR, times, "right") - 1
-        return (latest >= 0) & (times < reach[latest] + _BLUR)
-
-    lost, cuts = damaged(reading.times), np.array(reading.cuts)
-    overlays = reading.overlays
-    return replace(
-        reading,
-        overlays=overlays and overlays._replace(beneath=np.where(lost, np.nan, overlays.beneath)),
-        score=np.where(lost, np.nan, reading.score),
-        log_ratio=None if reading.log_ratio is None else np.where(lost, np.nan, reading.log_ratio),
-        maps=None if reading.maps is None else reading.maps * ~lost[:, None, None],
-        cuts=tuple(cuts[~damaged(cuts)].tolist()),
-    )
-
-
-def faults(media: Media, contents: Survey) -> list[str]:
-    """What could not be read, in sentences. Tracks know their damage only once they have been read."""
-    sentences = []
-    if contents.breaks_off:
-        end = max((times[-1] for index in media.tracks if len(times := contents.times[index])), default=0)
-        sentences.append(f"The file breaks off at {clock(max(0, end - media.origin))}; the rest is missing.")
-    damage = {media.name(index): track.damage for index, track in media.tracks.items()}
-    if contents.skipped:
-        damage["the file"] = [(contents.skipped[0] - media.origin, contents.skipped[1] - media.origin)]
-    for name, spans in damage.items():
-        if listed := [f"from {clock(start)} to {clock(end)}" for start, end in _joined(spans)]:
-            more = f" and in {len(listed) - _LISTED} more places" if len(listed) > _LISTED else ""
-            sentences.append(
-                f"{name.capitalize()} is missing or damaged {', '.join(listed[:_LISTED])}{more}."
-            )
-    return [*sentences, *leaps(media)] + [
-        f"{name.capitalize()} could not be decoded at all." for name in media.undecodable
-    ]
-
-
-def leaps(media: Media) -> Iterator[str]:
-    for index, track in media.tracks.items():
-        for start, end in track.leaps[:1] if isinstance(track, SoundTrack) else ():
-            yield f"The clock of {media.name(index)} leaps from {clock(start)} to {clock(end)}."
-
-
-def _joined(spans: Sequence[Span]) -> list[Span]:
-    joined: list[Span] = []
-    for start, end in sorted(spans):
-        if joined and start <= joined[-1][1] + _BLUR:
-            start, earlier_end = joined.pop()
-            end = max(end, earlier_end)
-        joined.append((start, end))
-    return joined
 
 
 def with_progress(track: Track, packet_times: np.ndarray, label: str) -> Track:

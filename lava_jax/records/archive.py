@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,22 +12,28 @@ from jaxtyping import Float
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import failing_as
 from lava_jax.media import PictureTrack, SoundTrack
-from lava_jax.records.fingerprint import PictureQuery, SoundQuery, excerpts
+from lava_jax.media.tracks import Span
+from lava_jax.records.fingerprint import EXCERPT, PictureQuery, SoundQuery, excerpts
 from lava_jax.records.format import MAGIC, SUFFIX, Refusal, SignedRecord, TrackKind
 from lava_jax.records.signing import PublicKey
 
 _NAMED = 10  # refusals, in warnings
-_CHANCE = 0.45  # a correlation that unrelated footage often reaches
+_CHANCE = 0.5  # a correlation that unrelated footage often reaches
 _LIKELY = 0.1  # a score that is worth a comparison at once
+_THOROUGH = 20_000  # fits of an excerpt with a record, after which excerpts are skipped
 _TIE = 0.85  # of the best score
 _FEW, _MOST = 2, 8  # records that are compared in turn: rather than reading on, and at all
 
 
 class Shortlist(NamedTuple):
-    """Records to compare, the best first. Unless they are `likely`, nothing speaks for them yet."""
+    """Records to compare, the best first. Unless they are `likely`, nothing speaks for them yet.
+
+    `spans` are the seconds of the received file that speak most for each.
+    """
 
     records: list[SignedRecord]
     likely: bool = True
+    spans: Sequence[Span] = ()
 
 
 class Archive:
@@ -84,11 +90,13 @@ class Archive:
         if not any(map(Path.is_dir, self.paths)):
             yield Shortlist(records)
             return
-        scores = np.zeros(len(records))
+        scores, peaks, moments = np.zeros((3, len(records)))
 
         def take(chosen: np.ndarray, likely: bool = True) -> Shortlist:
             scores[chosen] = -np.inf
-            return Shortlist([records[index] for index in chosen if records[index] in self.records], likely)
+            kept = [index for index in chosen if records[index] in self.records]
+            spans = [(moment - EXCERPT / 2, moment + 1.5 * EXCERPT) for moment in moments[kept]]
+            return Shortlist([records[index] for index in kept], likely, spans)
 
         def above(least: float) -> np.ndarray:
             return np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= least)]
@@ -96,8 +104,10 @@ class Archive:
         def leaders() -> np.ndarray:
             return above(max(_LIKELY, _TIE * scores.max(initial=0)))
 
-        for more in self._scores(records, picture, sound) if records else ():
+        for moment, more in self._scores(records, picture, sound) if records else ():
             scores += more
+            moments[more > peaks] = moment
+            np.maximum(peaks, more, out=peaks)
             if 0 < len(leaders()) <= _FEW:
                 yield take(leaders())
         yield take(leaders()[:_MOST])
@@ -105,19 +115,25 @@ class Archive:
 
     def _scores(
         self, records: list[SignedRecord], picture: PictureTrack | None, sound: SoundTrack | None
-    ) -> Iterator[Float[np.ndarray, "records"]]:
-        """Of one excerpt after another, and ever rarer, so that a long file with no record costs little."""
-        streams = {kind: excerpts(track) for kind, track in (("sound", sound), ("picture", picture)) if track}
-        skipped = 0
+    ) -> Iterator[tuple[float, Float[np.ndarray, "records"]]]:
+        """Of one excerpt after another, with its start. In a large archive they become ever rarer."""
+        tracks: dict[str, Any] = {
+            kind: track for kind, track in (("sound", sound), ("picture", picture)) if track
+        }
+        streams = {kind: enumerate(excerpts(track)) for kind, track in tracks.items()}
+        skipped, fitted = 0, 0
         while streams:
             for kind, stream in list(streams.items()):
-                if (excerpt := next(islice(stream, skipped // 2, None), None)) is None:
+                number, excerpt = next(islice(stream, skipped, None), (0, None))
+                start = tracks[kind].start + number * EXCERPT
+                if excerpt is None:
                     del streams[kind]
-                elif picture and kind == "picture":
-                    yield self._seen(records, PictureQuery(excerpt, picture))
+                elif kind == "picture":
+                    yield start, self._seen(records, PictureQuery(excerpt, tracks[kind]))
                 else:
-                    yield self._heard(records, SoundQuery(excerpt))
-            skipped = 2 * skipped or 1
+                    yield start, self._heard(records, SoundQuery(excerpt))
+            if (fitted := fitted + len(records)) > _THOROUGH:
+                skipped = 2 * skipped or 1
 
     def _heard(self, records: list[SignedRecord], query: SoundQuery) -> Float[np.ndarray, "records"]:
         fits = ([query.fit(rows) for rows, _ in self._fingerprints(each, "sound")] for each in records)
@@ -145,7 +161,9 @@ class Archive:
 
 
 def _above_chance(correlations: np.ndarray | list[float]) -> np.ndarray:
-    return np.square((np.asarray(correlations) - _CHANCE).clip(0) / (1 - _CHANCE))
+    """Those below it keep their order, for the records that are tried last."""
+    values = np.asarray(correlations).clip(0)
+    return np.square((values - _CHANCE).clip(0) / (1 - _CHANCE)) + 1e-3 * values**4
 
 
 def _records_at(path: Path) -> list[Path]:

@@ -4,8 +4,8 @@ A fingerprint only ranks records for the comparison. It never decides anything.
 """
 
 from collections.abc import Iterator
-from functools import cache
-from itertools import islice, product
+from functools import cache, lru_cache
+from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,14 @@ SIDE, BANDS, LEVELS_A_SECOND = 24, 16, 4
 _RATE, _WINDOW, _HOP = 8000, 512, 250
 _EDGES = np.geomspace(8, 240, BANDS + 1).round().astype(int)  # in bins: 125 to 3,750 Hz
 
-EXCERPT = 8  # seconds
+EXCERPT = 4  # seconds; a quotation may be no longer
 _TICKS = 8  # a second, at which frames are sampled
-_CANVAS = 4 * SIDE
+_CANVAS = 8 * SIDE
 _SPEEDS = 2 ** (np.arange(-12, 13) / 12)
 _ZOOMS = 1.0, 1.08, 1.17, 1.28, 1.4
+_EDGE = 6.0  # grey levels across an inset's side
+_SMALLEST = _CANVAS // 6  # an inset's side
+_LINES = 16  # the longest edges that are tried on each axis
 _BLUR = ndimage.gaussian_filter1d(np.eye(SIDE, dtype=np.float32), 1.5, axis=0)
 
 Box = tuple[float, float, float, float]  # left, top, width and height, in shares of the received frame
@@ -100,6 +103,7 @@ class PictureQuery:
 
     def __init__(self, frames: Float[np.ndarray, "ticks side side"], track: PictureTrack) -> None:
         self._frames, self._contents = frames, _contents(frames)
+        self._insets = _insets(frames)
         # An editor that pads a picture may leave a pixel aspect that squeezes it.
         self._aspects = {round(track.aspect, 2), round(track.width / track.height, 2)} - {0} or {track.aspect}
         self._looks, self._motion = cache(self._looks_for), cache(self._motion_in)
@@ -112,8 +116,8 @@ class PictureQuery:
             stored = _detail(thumbnails[start : start + 1024].reshape(-1, SIDE, SIDE)).reshape(-1, SIDE**2)
             fit = (stored @ looks.reshape(-1, SIDE**2).T).reshape(-1, *best.shape)
             best = np.maximum(best, (fit / np.sqrt(np.square(stored) @ masks.T + 1)[:, None]).max(0))
-        # A narrow window fits more often by chance.
-        fits = best.mean(0) * masks.mean(1) ** 0.1
+        # Half of the moments may be other footage. A narrow window fits more often by chance.
+        fits = np.sort(best, axis=0)[len(best) // 2 :].mean(0) * masks.mean(1) ** 0.1
         return float(fits.max()), boxes[fits.argmax()]
 
     def motion(self, fingerprint: bytes, box: Box) -> float:
@@ -125,7 +129,10 @@ class PictureQuery:
         placed = [
             (box, part) for part, shape in product(self._contents, shapes) for box in _framings(part, shape)
         ]
-        starts = np.unique(np.linspace(0, max(0, len(self._frames) - _TICKS), 3).astype(int))
+        alike = [box for box in self._insets if abs(np.log(box[2] / box[3] / shapes[0])) < 0.08]
+        placed += [(box, part) for part in self._insets[:1] for box in _framings(part, shapes[0])]
+        placed += [(_zoomed(part, zoom), part) for part in alike[: _LINES // 2] for zoom in _ZOOMS[:3]]
+        starts = np.unique(np.linspace(0, max(0, len(self._frames) - _TICKS), EXCERPT).astype(int))
         moments = np.stack([self._frames[start : start + _TICKS].mean(0) for start in starts])
         masks = np.stack([_shown(box, content) for box, content in placed])
         looks = _detail(np.stack([_thumbnails(moments, box) for box, _ in placed], 1))
@@ -217,7 +224,7 @@ def _thumbnails(frames: Float[np.ndarray, "count side side"], box: Box) -> np.nd
     return _shares(down, _CANVAS) @ frames @ _shares(across, _CANVAS).T
 
 
-@cache
+@lru_cache(maxsize=4096)
 def _shown(box: Box, content: Box) -> Float[np.ndarray, "cells"]:
     """1 for each cell of the original's frame that lies within the received `content`."""
     middles = (np.arange(SIDE) + 0.5) / SIDE
@@ -239,6 +246,34 @@ def _contents(frames: Float[np.ndarray, "ticks side side"]) -> list[Box]:
             if all(np.abs(np.subtract(box, other)).max() > 0.025 for other in boxes):
                 boxes.append(box)
     return boxes
+
+
+def _insets(frames: Float[np.ndarray, "ticks side side"]) -> list[Box]:
+    """Rectangles whose sides are edges for much of their length and of the time, the clearest first."""
+    sides, sums = [], []
+    for upright in frames[::2], frames[::2].swapaxes(1, 2):
+        steps = np.pad(np.median(abs(upright[..., 2:] - upright[..., :-2]), axis=0), [(0, 0), (1, 2)])
+        is_edge = (steps > _EDGE) & (steps >= 0.9 * ndimage.maximum_filter1d(steps, 5, axis=1))
+        support = is_edge.astype(np.float32)
+        density = ndimage.uniform_filter1d(support, _SMALLEST, axis=0).max(0) + support.mean(0) / 4
+        peaks = density * (density == ndimage.maximum_filter1d(density, 5))
+        places = sorted({0, _CANVAS, *np.argsort(-peaks)[:_LINES].tolist()})
+        sides.append(np.array([(a, b) for a, b in combinations(places, 2) if _SMALLEST <= b - a < _CANVAS]))
+        support[:, [0, -1]] = 0.5  # an inset may touch the side of the frame
+        sums.append(np.cumsum(np.pad(support, [(1, 0), (0, 0)]), axis=0))
+    if not all(map(len, sides)):
+        return []
+    left, right, top, bottom = np.broadcast_arrays(*sides[0].T[:, :, None], *sides[1].T[:, None])
+    down = [(sums[0][bottom, x] - sums[0][top, x]) / (bottom - top) for x in (left, right)]
+    across = [(sums[1][right, y] - sums[1][left, y]) / (right - left) for y in (top, bottom)]
+    clarity = np.min(down + across, axis=0) + np.mean(down + across, axis=0)
+    boxes = np.stack([left + 0.5, top + 0.5, right - left, bottom - top], -1).reshape(-1, 4) / _CANVAS
+    return list(map(tuple, boxes[np.argsort(-clarity.ravel())[: _LINES**2]].tolist()))
+
+
+def _zoomed(box: Box, zoom: float) -> Box:
+    left, top, width, height = box
+    return left - (zoom - 1) * width / 2, top - (zoom - 1) * height / 2, zoom * width, zoom * height
 
 
 def _framings(content: Box, shape: float) -> Iterator[Box]:

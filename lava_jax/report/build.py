@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from lava_jax.fusion.finding import Finding
-from lava_jax.report.model import Audio, Report, Segment, Status, Verdict, Visual
+from lava_jax.report.model import Audio, Part, Provenance, Report, Segment, Status, Verdict, Visual
 from lava_jax.report.places import by_place
-from lava_jax.report.segments import cut_segments, forged_segments, runs
+from lava_jax.report.segments import cut_segments, forged_segments
 from lava_jax.scores.evidence import Evidence
 from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.sync.edits import during, runs
 
 VERDICTS: tuple[Verdict, ...] = (
     "authentic",
@@ -20,18 +21,24 @@ VERDICTS: tuple[Verdict, ...] = (
     "unverifiable",
 )  # that evidence alone gives
 _NOTABLE_SECONDS = 0.5
+_TRIM = 0.15  # seconds; codecs and frame rates move an end by less
 
 
 def build_report(
-    file: str, finding: Finding, facts: Facts, evidence: Evidence, *, fusion: str = "default"
+    file: str,
+    finding: Finding,
+    facts: Facts,
+    evidence: Evidence,
+    *,
+    fusion: str = "default",
+    record: Provenance | None = None,
+    signer: str | None = None,
 ) -> Report:
-    """The report on one picture track and one sound track. Frames past `facts.times` are padding."""
+    """Frames past `facts.times` are padding."""
     edges = np.append(facts.times, facts.end).astype(float).round(6)
     frames = len(facts.times)
-    probability, known = (
-        np.asarray(finding.probability, np.float32)[:frames],
-        np.asarray(finding.known)[:frames],
-    )
+    probability = np.asarray(finding.probability, np.float32)[:frames]
+    known = np.asarray(finding.known)[:frames]
     if not np.isfinite(probability).all():
         raise FloatingPointError("the fusion gave a probability that is not a number")
     picture, sound = _status(facts.visual, finding.visual_lost), _status(facts.audio, finding.audio_lost)
@@ -56,7 +63,29 @@ def build_report(
     removed = [name for name, track in tracks.items() if track.expected and not track.present]
     doubts = [*(f"The {name} was marked, but this file has none." for name in removed), *facts.unconfirmed]
     has_mark = "ok" in (picture, sound) or any(track.found for track in tracks.values())
-    verdict = VERDICTS[verdict_index(has_mark, bool(segments), bool(doubts) or "lost" in (picture, sound))]
+    shown = [
+        "lost" if track.partly_lost else own
+        for track, own in zip(tracks.values(), (picture, sound), strict=True)
+    ]
+    verdict = VERDICTS[verdict_index(has_mark, bool(segments), bool(doubts) or "lost" in shown)]
+    segments += [
+        Segment(round(float(a), 6), round(float(b), 6), kind, round(chance, 6), True, box)
+        for a, b, chance, kind, box in facts.overlays
+    ]
+    length = round(record.duration, 3) if record else np.inf
+    original = facts.original and (min(facts.original[0], length), min(facts.original[1], length))
+    if record and original:
+        head, tail = (round(each, 2) if each > _TRIM else 0.0 for each in (original[0], length - original[1]))
+        record = replace(record, trimmed=(head, tail))
+    parts = tuple(
+        Part(
+            start,
+            end,
+            _hexadecimal(file_id),
+            (first, min(last, length) if file_id == facts.file_id else last),
+        )
+        for start, end, first, last, file_id in facts.excerpts
+    )
 
     estimated = np.isnan(evidence.offset).all() and picture == sound == "ok"
     offset = facts.offset if facts.offset is not None or not estimated else float(finding.offset)
@@ -68,29 +97,35 @@ def build_report(
         probability=probability,
         segments=sorted(segments, key=lambda s: (s.start, s.end)) if has_mark else [],
         visual=Visual(
-            picture,
+            shown[0],
             _rounded(facts.speed),
             _rounded(facts.visual.reach if picture == "ok" else None),
+            facts.visual.layers if picture == "ok" else (),
             mirrored=facts.mirrored,
         ),
         audio=Audio(
-            sound,
+            shown[1],
             _rounded(offset),
             _rounded(facts.stretch),
             lags,
             _rounded(facts.audio.reach if sound == "ok" else None),
+            facts.audio.layers if sound == "ok" else (),
         ),
         visual_probability=visual if picture == "ok" else np.full_like(visual, np.nan),
         audio_probability=audio if sound == "ok" else np.full_like(audio, np.nan),
         duration=float(edges[-1]),
         fusion=fusion,
-        file_id=None if facts.file_id is None else f"{facts.file_id:08x}",
-        original=facts.original,
-        notes=(*doubts, *facts.notes, *(_unchecked(edges, known) if has_mark else ())),
+        file_id=_hexadecimal(facts.file_id),
+        original=original,
+        notes=(*doubts, *facts.notes, *(_unchecked(edges, known, facts) if has_mark else ())),
         maps=facts.maps if picture == "ok" else None,
         checked=facts.checked if picture == "ok" else None,
+        parts=parts,
+        signer=signer,
+        record=record,
+        marked_times=facts.marked_times,
     )
-    if verdict == "authentic" and (report.visual.mirrored or report.off_speed):
+    if verdict == "authentic" and (segments or report.visual.mirrored or report.off_speed):
         return replace(report, verdict="repackaged")
     return report
 
@@ -123,8 +158,12 @@ def _varying(path: np.ndarray | None, frame: float) -> tuple[float | None, ...] 
     return tuple(_rounded(lag) for lag in path.round(3).tolist())
 
 
-def _unchecked(edges: np.ndarray, known: np.ndarray) -> list[str]:
-    seconds = np.diff(edges[runs(~known)]).sum()
+def _hexadecimal(file_id: int | None) -> str | None:
+    return None if file_id is None else f"{file_id:08x}"
+
+
+def _unchecked(edges: np.ndarray, known: np.ndarray, facts: Facts) -> list[str]:
+    seconds = np.diff(edges[runs(~known & ~during(edges[:-1], facts.footage))]).sum()
     if seconds < _NOTABLE_SECONDS:
         return []
     return [f"{seconds:.1f} s of {edges[-1]:.1f} s gave no evidence either way, and went unchecked."]

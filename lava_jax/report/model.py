@@ -19,6 +19,7 @@ Status = Literal["ok", "lost", "absent"]
 ManifestState = Literal["trusted", "valid", "invalid", "unreadable", "absent"]
 Layer = Literal["mark", "record"]
 _USUAL_SPEED = 0.05  # film on television runs 4% fast
+_UNMOVED = 0.1, 0.01  # seconds, and a share of the speed, by which a mark's clock may differ from its file's
 _IMAGES = "maps", "checked", "marked_times"
 
 
@@ -27,7 +28,7 @@ class Segment:
     """From the first forged frame up to the next frame after the last. A cut spans one frame.
 
     Attributes:
-        overlay: Whether it is a logo, a caption or the like.
+        overlay: Whether it was laid over or around the original, as a caption, music or other footage is.
         box: Where the picture changed, in shares of the upright frame: left, top, right, bottom.
     """
 
@@ -76,7 +77,7 @@ class Audio:
 
 @dataclass(frozen=True)
 class Part:
-    """One of several marked files that were joined. `original` is as in a `Report`."""
+    """From `start` to `end`, this file is the seconds `original` of the marked file `file_id`."""
 
     start: float
     end: float
@@ -126,7 +127,7 @@ class Report:
         notes: Sentences: what could not be read, and what the marks cannot prove.
         c2pa: None where the c2pa extra is not installed.
         maps: Above 127 where the picture's mark is absent. They are not part of the JSON.
-        parts: Empty, unless marked files were joined. `file_id` and `original` are then the longest's.
+        parts: Which seconds are which of the original. If files were joined, `file_id` is the longest's.
         checked: The part of the upright picture that could mostly be judged. It is not in the JSON.
         signer: The name of the public key that signed `record`, or of those whose records were searched.
         record: None unless a signed record of the file was found.
@@ -160,6 +161,14 @@ class Report:
         """How many times as fast it plays, if that is more than 5% off. With no picture, its sound counts."""
         speed = 1 / (self.audio.stretch or 1) if self.visual.status == "absent" else self.visual.speed or 1
         return speed if round(abs(speed - 1), 3) > _USUAL_SPEED else None
+
+    @property
+    def is_retimed(self) -> bool:
+        """Whether it was trimmed, or either track was moved or plays at another speed."""
+        shifts = self.original[0] if self.original else 0, self.audio.offset or 0
+        speeds = self.visual.speed or 1, self.audio.stretch or 1
+        is_moved = max(map(abs, (*shifts, *(self.record.trimmed if self.record else ())))) > _UNMOVED[0]
+        return is_moved or max(abs(speed - 1) for speed in speeds) > _UNMOVED[1]
 
     def to_json(self) -> str:
         """One line of strict JSON."""

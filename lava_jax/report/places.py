@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from scipy import ndimage
 
+from lava_jax.marks.overlays import NEAR, box_of
 from lava_jax.report.model import Segment
 
 _MOST_FRAMES = 1000  # of a longer segment, only so many are looked at
-_NEAR = 1 / 12  # of the short side; closer pieces are one place, as the eyes and the mouth of a face are
 _SPECK = 5  # frames; a briefer place beside a larger one is its fringe
 
 
@@ -21,16 +21,14 @@ def by_place(
     if maps is None or segment.kind not in ("visual", "both") or first == last:
         return [segment]
     step, size = -(-(last - first) // _MOST_FRAMES), maps.shape[1:]
-    changed, gap = maps[first:last:step] > 127, max(1, round(_NEAR * min(size)))
+    changed, gap = maps[first:last:step] > 127, max(1, round(NEAR * min(size)))
     places = ndimage.label(ndimage.maximum_filter(changed, (_SPECK, gap, gap)))[0] * changed
     times, areas = np.append(edges[first:last:step], segment.end).tolist(), np.bincount(places.ravel())[1:]
     found = []
     for index, (frames, rows, columns) in enumerate(ndimage.find_objects(places)):
         if (frames.stop - frames.start) * step >= _SPECK or index == areas.argmax():
-            box = np.divide([columns.start, rows.start, columns.stop, rows.stop], size[::-1] * 2).round(3)
-            found.append(
-                replace(segment, start=times[frames.start], end=times[frames.stop], box=tuple(box.tolist()))
-            )
+            box = box_of(rows, columns, size)
+            found.append(replace(segment, start=times[frames.start], end=times[frames.stop], box=box))
     if not found:
         return [segment]
     earliest, latest = min(each.start for each in found), max(each.end for each in found)

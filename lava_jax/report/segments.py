@@ -1,19 +1,15 @@
 """From probabilities per frame to segments with a kind."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from lava_jax.report.model import Kind, Segment
+from lava_jax.sync.edits import runs
 
 _KINDS: tuple[Kind, Kind] = "visual", "audio"
 # The two marks blur an edit's edges differently, so a briefer difference does not part their segments.
 MIN_KIND_SECONDS = 0.5
 MAX_PAUSE_SECONDS = 1.0  # without evidence, inside one segment
-
-
-def runs(mask: Bool[np.ndarray, "frames"]) -> Int[np.ndarray, "runs 2"]:
-    """Each run of True: its first index, and the index after its last."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def forged_segments(

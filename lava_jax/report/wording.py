@@ -1,6 +1,9 @@
 """The report in plain words, for the terminal and the page alike."""
 
-from lava_jax.report.model import Audio, Kind, Manifest, Report, Segment, Status, Verdict, Visual
+from dataclasses import replace
+from itertools import pairwise
+
+from lava_jax.report.model import Audio, Kind, Manifest, Part, Report, Segment, Status, Verdict, Visual
 from lava_jax.text import clock, printable
 
 KINDS: dict[Kind, str] = {
@@ -65,25 +68,65 @@ _SHARES = {
     3: "a third", 2: "half",
 }  # fmt: skip
 _LISTED = 12
+_SLIGHT = 0.25  # seconds that are not worth a word
 
 
 def headline(report: Report) -> str:
-    if report.verdict == "authentic":
-        return "No change was found since it was marked."
-    if report.verdict == "tampered" and (name := _wholly_changed(report)):
-        return f"All of its {name} was changed or added after marking."
-    if report.verdict == "tampered":
-        count = sum(not segment.overlay for segment in report.segments) or len(report.segments)
-        return f"It was changed after marking, in {count} place{'s' * (count != 1)}."
+    """What happened, in a sentence or three."""
     if report.verdict == "unverifiable" and report.signer:
         return "It matches no mark or record that was looked for. This is no claim of forgery."
     if report.verdict == "unverifiable":
         return "No mark was found. This is no claim of forgery."
-    reason = unconfirmed(report)
-    sentences = [f"{reason[0].upper()}{reason[1:]}."] if report.verdict == "partial" else []
-    if changes := _repackaging(report):
-        return " ".join([*sentences, *changes, "No other change was found."])
-    return " ".join([*sentences, "No change was found in what could be checked."])
+    added, source = _repackaging(report), _source(report)
+    if report.verdict == "tampered" and (name := _wholly_changed(report)):
+        return f"All of its {name} was changed or added after marking."
+    if report.verdict == "tampered":
+        count = len(_alterations(report)) or len(report.segments)
+        places = f"in {count} place{'s' * (count != 1)}"
+        first = (
+            f"{source}, but was changed {places}." if source else f"It was changed after marking, {places}."
+        )
+        return " ".join([first, *added])
+    if report.verdict == "partial":
+        reason = unconfirmed(report)
+        return " ".join(
+            [f"{reason[0].upper()}{reason[1:]}.", *added, "No change was found in what could be checked."]
+        )
+    return " ".join(
+        [f"{source}, unchanged." if source else "No change was found since it was marked.", *added]
+    )
+
+
+def _source(report: Report) -> str:
+    """Which seconds are which of the original, if it is one stretch of it."""
+    if len(report.parts) != 1 or not (part := report.parts[0]).original:
+        return ""
+    is_all = part.end - part.start > report.duration - _SLIGHT
+    is_whole = report.record and not any(report.record.trimmed)
+    original = "the original from start to end" if is_whole else f"{between(*part.original)} of the original"
+    return f"{'This' if is_all else between(part.start, part.end)} is {original}"
+
+
+def between(start: float, end: float) -> str:
+    """Such as 0:03–0:07.5."""
+    return "–".join(clock(round(time, 1))[:-1].removesuffix(".0") for time in (start, end))
+
+
+def _alterations(report: Report) -> list[list[Segment]]:
+    """Segments that overlap in time are one alteration, unless one of them is a small part of the other."""
+    groups: list[list[Segment]] = []
+    for segment in (each for each in report.segments if not each.overlay):
+        own = next((group for group in groups if any(_go_together(segment, each) for each in group)), None)
+        if own is None:
+            groups.append(own := [])
+        own.append(segment)
+    return groups
+
+
+def _go_together(one: Segment, other: Segment) -> bool:
+    gap = max(one.start, other.start) - min(one.end, other.end)
+    lengths = sorted(each.end - each.start for each in (one, other))
+    return gap < _SLIGHT and (one.kind == other.kind or lengths[1] < 2 * lengths[0] + 1)
 
 
 def unconfirmed(report: Report) -> str:
@@ -110,8 +153,11 @@ def _wholly_changed(report: Report) -> str:
 
 def _repackaging(report: Report) -> list[str]:
     sentences = []
-    if any(segment.overlay for segment in report.segments):
-        sentences.append("A logo or captions were added; read what they say.")
+    if added := list(dict.fromkeys(_overlay(each) for each in report.segments if each.overlay)):
+        listed = _listed(added)
+        sentences.append(
+            f"{listed[0].upper()}{listed[1:]} {'were' if added[1:] or 'captions' in listed else 'was'} added."
+        )
     if report.visual.mirrored:
         sentences.append("The picture is mirrored.")
     if speed := report.off_speed:
@@ -142,23 +188,66 @@ def lateness(offset: float) -> str:
 
 
 def what(segment: Segment, report: Report) -> str:
-    joins = segment.kind == "cut" and any(part.start == segment.start for part in report.parts[1:])
-    if joins:
-        return "another marked file joined on"
-    return "logo or caption added" if segment.overlay else KINDS[segment.kind]
+    if segment.overlay:
+        return f"{_overlay(segment)} added"
+    for before, after in pairwise(report.parts):
+        is_joint = abs(after.start - segment.end) < _SLIGHT and abs(before.end - segment.start) < _SLIGHT
+        if is_joint and (edit := _joint(before, after, segment.kind)):
+            return edit
+    return KINDS[segment.kind]
+
+
+def _joint(before: Part, after: Part, kind: Kind) -> str:
+    """What the editor did between two parts, unless the segment's kind says it all."""
+    if before.file_id != after.file_id:
+        return "another marked file joined on" if kind == "cut" else ""
+    if not (before.original and after.original):
+        return ""
+    jump = after.original[0] - before.original[1]
+    if kind != "cut":
+        return "other material inserted" if abs(jump) < (after.start - before.end) / 2 else ""
+    if jump < 0:
+        return (
+            "material repeated" if after.original[1] > before.original[0] + _SLIGHT else "material reordered"
+        )
+    return ""
+
+
+def _overlay(segment: Segment) -> str:
+    if segment.kind == "audio":
+        return "background sound"
+    if not segment.box:
+        return "other footage"
+    return "a frame around the picture" if segment.box == (0, 0, 1, 1) else "captions or a logo"
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _line(group: list[Segment], report: Report) -> str:
+    """One alteration, or all overlays of one kind."""
+    main = max(group, key=lambda each: each.end - each.start)
+    whole = replace(main, start=min(each.start for each in group), end=max(each.end for each in group))
+    when = _listed([*map(span, group[:_LISTED])]) if main.overlay and not main.box else span(whole)
+    changes = ", ".join(dict.fromkeys(what(each, report) for each in group))
+    places = [place.removeprefix("at ") for place in dict.fromkeys(map(where, group)) if place]
+    if places and "all over" not in places:
+        changes += f" at {_listed(places)}"
+    return f"{when}  {changes}" + (
+        "" if main.overlay else f" ({percent(max(each.probability for each in group))})"
+    )
 
 
 def where(segment: Segment) -> str:
     """Its ninth of the picture, or nothing if it has no box."""
-    if not segment.box:
+    if not segment.box or (segment.overlay and segment.box == (0, 0, 1, 1)):
         return ""
     left, top, right, bottom = segment.box
     if (right - left) * (bottom - top) > 0.7:
         return "all over"
-    down, across = (
-        ("top", "", "bottom")[int(1.5 * (top + bottom))],
-        ("left", "", "right")[int(1.5 * (left + right))],
-    )
+    down = ("top", "", "bottom")[int(1.5 * (top + bottom))]
+    across = ("left", "", "right")[int(1.5 * (left + right))]
     return f"at the {f'{down} {across}'.strip() or 'centre'}"
 
 
@@ -174,6 +263,10 @@ def limits(report: Report) -> list[str]:
         sentences.append(f"A change {smaller} could have been missed in this copy.")
     if seconds := report.audio.reach:
         sentences.append(f"A change to the sound briefer than about {seconds:.2g} s could have been missed.")
+    if any(each.overlay and where(each) for each in report.segments):
+        sentences.append(
+            "Captions and logos can hide or replace what was there, so compare them with the original."
+        )
     return sentences
 
 
@@ -193,18 +286,18 @@ def details(report: Report) -> list[tuple[str, str]]:
         sound.append(f"at {1 / stretch:.3g} times its speed")
     picture = status(report.visual) + (", mirrored" if report.visual.mirrored else "")
     rows = [("Picture", picture), ("Sound", ", ".join(sound))]
-    for number, part in enumerate(report.parts, 1):
-        marked = "{} to {} of ".format(*map(clock, part.original)) if part.original else ""
-        rows.append(
-            (f"Part {number}", f"{clock(part.start)} to {clock(part.end)} is {marked}file {part.file_id}")
-        )
-    if report.original and not report.parts:
+    are_joined = len({part.file_id for part in report.parts}) > 1
+    for number, part in enumerate(report.parts if len(report.parts) > 1 else (), 1):
+        source = f"file {part.file_id}" if are_joined else "the original"
+        source = f"{between(*part.original)} of {source}" if part.original else source
+        rows.append((f"Part {number}", f"{between(part.start, part.end)} is {source}"))
+    if report.original and len(report.parts) < 2:
         rows.append(("Covers", "{} to {} of the file as marked".format(*map(clock, report.original))))
-    if (record := report.record) and any(record.trimmed) and not report.parts:
+    if (record := report.record) and any(record.trimmed) and not are_joined:
         ends = zip(record.trimmed, ("start", "end"), strict=True)
         lost = " and ".join(f"{seconds:.1f} s from its {end}" for seconds, end in ends if seconds)
         rows.append(("Trimmed", f"the original lasts {clock(record.duration)}; this file lacks {lost}"))
-    if report.file_id and not report.parts:
+    if report.file_id and not are_joined:
         rows.append(("File id", report.file_id))
     if record:
         rows += [("Record", record.file), ("Signed by", str(report.signer))]
@@ -216,11 +309,12 @@ def details(report: Report) -> list[tuple[str, str]]:
 def summary(report: Report) -> str:
     """A few lines for a terminal."""
     lines = [f"{report.file}: {report.verdict}. {headline(report)}"]
-    for segment in sorted(report.segments, key=lambda segment: segment.overlay)[:_LISTED]:
-        change = f"{what(segment, report)} {where(segment)}".strip()
-        lines.append(f"  {span(segment)}  {change} ({percent(segment.probability)})")
-    if len(report.segments) > _LISTED:
-        lines.append(f"  and {len(report.segments) - _LISTED} more; --json lists them all")
+    groups, overlays = _alterations(report), [each for each in report.segments if each.overlay]
+    lines += [f"  {_line(group, report)}" for group in groups[:_LISTED]]
+    if len(groups) > _LISTED:
+        lines.append(f"  and {len(groups) - _LISTED} more; --json lists them all")
+    for name in dict.fromkeys(map(_overlay, overlays)):
+        lines.append(f"  {_line([each for each in overlays if _overlay(each) == name], report)}")
     unsigned = report.c2pa is not None and report.c2pa.state == "absent"
     lines += [f"  {name}: {text}" for name, text in details(report) if not (unsigned and name == "C2PA")]
     lines += [f"  {note}" for note in (*limits(report), *report.notes)]

@@ -1,9 +1,23 @@
 """What is known of a file besides the evidence that the fusion weighs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
+
+from lava_jax.marks.interface import Layer, Overlay
+from lava_jax.sync.edits import Span
+
+
+class Excerpt(NamedTuple):
+    """From `start` to `end`, this file is the marked file `file_id` from `first` to `last`."""
+
+    start: float
+    end: float
+    first: float
+    last: float
+    file_id: int | None
 
 
 @dataclass(frozen=True)
@@ -15,12 +29,15 @@ class TrackFacts:
         found: Whether it carries the mark; None leaves that to the fusion.
         expected: Whether the other track's stamp says that one was marked.
         reach: The smallest change that would be found, as in a `Reading`.
+        partly_lost: Whether the file has another track of its kind, which carries no mark.
     """
 
     present: bool = True
     found: bool | None = None
     expected: bool = False
     reach: float | None = None
+    layers: tuple[Layer, ...] = ()
+    partly_lost: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +53,7 @@ class Facts:
         speed: How many times as fast the picture plays as it was marked.
         mirrored: Whether it is a mirror image of the picture as marked.
         original: The part of the file as marked that this one covers.
+        excerpts: Which seconds of it are which of this file.
         cuts: Where material was removed or reordered, in either track.
         stray: Start, end and probability of audible, unmarked sound that belongs to no frame. Each is
             a forged segment, and may lie before the first frame or after the last.
@@ -44,6 +62,7 @@ class Facts:
         notes: Sentences that do not bear on the verdict.
         maps: Per frame; above 127 where the picture's mark is absent.
         checked: The part of the picture that could be judged.
+        marked_times: Where each frame stood in the file as marked.
     """
 
     times: Float[np.ndarray, "frames"]
@@ -57,9 +76,17 @@ class Facts:
     speed: float | None = None
     mirrored: bool = False
     original: tuple[float, float] | None = None
+    excerpts: tuple[Excerpt, ...] = ()
+    overlays: tuple[Overlay, ...] = ()
     cuts: tuple[float, ...] = ()
     stray: tuple[tuple[float, float, float], ...] = ()
     unconfirmed: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     maps: UInt8[np.ndarray, "frames height width"] | None = None
     checked: Bool[np.ndarray, "rows columns"] | None = None
+    marked_times: Float[np.ndarray, "frames"] | None = None
+
+    @property
+    def footage(self) -> list[Span]:
+        """When other footage plays, before the original or after it."""
+        return [(each.start, each.end) for each in self.overlays if each.kind != "audio" and not each.box]

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lava_jax.marks.interface import Reading
-from lava_jax.scores.timeline import edges, pool
+from lava_jax.scores.timeline import PLAIN, pool
+from lava_jax.sync.edits import during, edges
 
 WEAR = 150.0  # nats a second of a mark's absence that are put down to wear, where the record sees no change
 
@@ -16,20 +17,22 @@ def joined(record: Reading, mark: Reading | None) -> Reading:
     A mark that is present clears nothing. One that is plainly absent still accuses, as under a paste too
     like the original for a small copy to show. Where the record cannot judge, the mark speaks in full.
     """
-    if mark is None or mark.found is False or mark.log_ratio is None or record.log_ratio is None:
+    if mark is None or mark.found is False or not (mark.found or np.mean(mark.score < 0.5) > 0.5):
         return record
-    own, bounds, overlays = edges(mark.times), edges(record.times), record.overlays
-    padding = np.zeros(len(mark.times), bool)
-    for start, end in mark.held:
-        padding |= (start <= mark.times) & (mark.times < end)
+    record = replace(record, layers=("mark", "record"))
+    if mark.log_ratio is None or record.log_ratio is None:
+        return record
+    own, bounds = edges(mark.times), edges(record.times)
 
     def moved(values: np.ndarray, *, add: bool = True) -> np.ndarray:
-        return pool(np.where(padding, np.nan, values), own[:-1], own[1:], bounds, add=add)
+        return pool(
+            np.where(during(mark.times, mark.held), np.nan, values), own[:-1], own[1:], bounds, add=add
+        )
 
-    marked = moved(mark.overlays.beneath if mark.overlays else mark.log_ratio)
-    marked -= np.where(np.isnan(record.log_ratio), 0, WEAR * np.diff(bounds))
-    if overlays:  # they explain why a mark is missing
-        marked[overlays.maps.any((1, 2))] = np.nan
+    marked = moved(mark.log_ratio) - np.where(np.isnan(record.log_ratio), 0, WEAR * np.diff(bounds))
+    marked[during(record.times, [overlay[:2] for overlay in record.overlays])] = np.nan  # they hide the mark
+    if record.warps is not None:  # where the warp is unknown, so is the place of the mark
+        marked[np.isnan(record.log_ratio)] = np.nan
     prevails, maps = ~np.isnan(marked) & ~(marked <= record.log_ratio), record.maps
     if maps is not None and mark.maps is not None and (accuses := prevails & (marked > 0)).any():
         rows, columns = (
@@ -37,17 +40,36 @@ def joined(record: Reading, mark: Reading | None) -> Reading:
         )
         maps = maps.copy()
         maps[accuses] = np.maximum(maps[accuses], mark.maps[np.ix_(accuses, rows, columns)])
-    log_ratio = np.fmax(record.log_ratio, marked)
-    if record.marked_times is None and mark.marked_times is not None:
-        lead = np.interp(record.times, mark.times, mark.marked_times - mark.times)
-        record = replace(record, marked_times=record.times + lead, cuts=mark.cuts)
     return replace(
         record,
         score=np.where(prevails, moved(mark.score, add=False), record.score),
-        log_ratio=log_ratio,
+        log_ratio=np.fmax(record.log_ratio, marked),
+        edits=record.edits or mark.edits,
         maps=maps,
-        overlays=overlays and overlays._replace(beneath=np.fmax(overlays.beneath, marked)),
         reach=record.reach or mark.reach,
-        placement=mark.placement if record.placement is None else record.placement,
         unconfirmed=tuple(dict.fromkeys((*record.unconfirmed, *mark.unconfirmed))),
+    )
+
+
+def unmatched(mark: Reading) -> Reading:
+    """For a track that the record could not match. If it was reframed too, its mark may have moved since."""
+    if mark.warps is None or mark.log_ratio is None:
+        return mark
+    score, log_ratio = (
+        np.where(mark.log_ratio > 0, np.float32("nan"), each) for each in (mark.score, mark.log_ratio)
+    )
+    return replace(mark, score=score, log_ratio=log_ratio, maps=None, overlays=())
+
+
+def replaced(reading: Reading, kind: str) -> Reading:
+    """For a track that is plainly none of the record's."""
+    times = reading.times
+    return Reading(
+        times,
+        score=np.ones(len(times), np.float32),
+        log_ratio=(PLAIN * np.diff(edges(times))).astype(np.float32),
+        maps=np.full((len(times), 1, 1), 255, np.uint8) if kind == "picture" else None,
+        notes=(f"This {kind} is not the original's: none of it matches the record.",),
+        replaced=True,
+        layers=("record",),
     )

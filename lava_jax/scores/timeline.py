@@ -1,19 +1,20 @@
 """Put the readings of a picture track and a sound track on one timeline: the picture's frames."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lava_jax.marks.interface import Reading, Stamp
+from lava_jax.marks.interface import Overlay, Reading, Stamp, first_stamp
 from lava_jax.scores import clocks
+from lava_jax.scores.ends import Ends
 from lava_jax.scores.evidence import Channel, Evidence
 from lava_jax.scores.facts import Facts, TrackFacts
+from lava_jax.sync.edits import STEP, during, edges
 from lava_jax.text import clock
 
-STEP = 0.04  # seconds per step where there is no picture
+PLAIN = 600.0  # nats a second against what is plainly not the original
 _NOTABLE = 1.0  # seconds of picture without sound that the report mentions
 
 
@@ -38,7 +39,7 @@ def timeline(
     stamp = stamp or first_stamp([picture, sound])
     foreign = [name for name, track in (("picture", picture), ("sound", sound)) if _is_foreign(track, stamp)]
     picture, sound = (_usable(reading, stamp, time_codes) for reading in (picture, sound))
-    seen, heard = (clocks.passages(reading) if reading else [] for reading in (picture, sound))
+    seen, heard = (reading.edits if reading else None for reading in (picture, sound))
     step_edges = edges(sound.times) if sound else np.zeros(1)
     frame_edges = (
         edges(picture.times)
@@ -49,7 +50,7 @@ def timeline(
 
     starts, ends = step_edges[:-1], step_edges[1:]
     inside = (ends > frame_edges[0]) & (starts < frame_edges[-1])
-    if matched:
+    if seen and heard:
         starts, ends, inside = clocks.place(heard, step_edges, seen, frame_edges)
 
     def on_frames(values: np.ndarray | None, *, add: bool) -> Float[np.ndarray, "frames"]:
@@ -63,9 +64,12 @@ def timeline(
     visual = Channel._make(map(per_frame, (picture.score, picture.log_ratio) if picture else (None, None)))
     score, log_ratio = (sound.score, sound.log_ratio) if sound else (None, None)
     audio = Channel._make([on_frames(score, add=False), on_frames(log_ratio, add=True)])
-    padding = list(_padding(picture, audio)) if picture else []
-    blank = np.any([np.zeros(len(times), bool), *((a <= times) & (times < b) for a, b in padding)], axis=0)
-    visual = Channel._make(np.where(blank, np.float32("nan"), values) for values in visual)
+    sounding = np.asarray(audio.score) < 0.5
+    if sound and heard:  # silence beyond the original's ends is unchanged too, but is not its sound
+        sounding &= on_frames(1.0 * during(sound.times, heard.spans), add=False) > 0.5
+    around = Ends.of(picture, sounding)
+    blank = during(times, around.padding + around.footage)
+    visual, audio = _blanked(visual, blank), _blanked(audio, during(times, around.unheard))
     # With one readable track there is nothing to align it with.
     alone = any(reading is None or reading.found is False for reading in (picture, sound))
     replaced = any(reading and reading.replaced for reading in (picture, sound))
@@ -75,21 +79,26 @@ def timeline(
     evidence = Evidence._make([visual, audio, *arrays])
 
     sound_cuts = [_moved(cut, step_edges, ends, inside) for cut in sound.cuts] if sound else []
-    coded = seen or heard
+    coded, file_id = seen or heard, stamp.file_id if stamp else None
     ours = np.asarray(np.fmin(visual.score, audio.score) if seen else score if heard else ()) < 0.5
+    excerpts = clocks.excerpts(coded, frame_edges if seen else step_edges, ours, file_id) if coded else ()
+    footage = (Overlay(start, end, 1.0, "both" if sound else "visual") for start, end in around.footage)
+    has_gaps = picture and sound and not any(around)
     facts = Facts(
         times=times,
         end=float(frame_edges[-1]),
         visual=_track_facts(picture, bool(stamp and stamp.has_picture)),
         audio=_track_facts(sound, bool(stamp and stamp.has_sound)),
-        file_id=stamp.file_id if stamp else None,
-        offset=clocks.offset(seen, heard) if matched else None,
-        stretch=clocks.stretch(heard) if heard else None,
+        file_id=file_id,
+        offset=clocks.offset(seen, heard) if seen and heard else None,
+        stretch=1 / heard.speed if heard else None,
         path=on_frames(step_edges[:-1] - starts, add=False) if matched else None,
         # A picture that stands still has no speed but its sound's.
-        speed=1 / clocks.stretch(coded) if coded and picture and picture.found is not False else None,
+        speed=coded.speed if coded and picture and picture.found is not False else None,
         mirrored=bool(picture and picture.is_mirrored),
-        original=_original(coded, frame_edges if seen else step_edges, ours) if coded else None,
+        original=(min(e.first for e in excerpts), max(e.last for e in excerpts)) if excerpts else None,
+        excerpts=excerpts,
+        overlays=(*footage, *(overlay for each in (picture, sound) if each for overlay in each.overlays)),
         cuts=clocks.merge_cuts(picture.cuts if picture else (), sound_cuts),
         unconfirmed=(
             *(f"The {name} was marked with this key, but in another file." for name in foreign),
@@ -97,29 +106,14 @@ def timeline(
         ),
         notes=(
             *dict.fromkeys(note for reading in (picture, sound) if reading for note in reading.notes),
-            *(
-                _soundless(starts[inside], ends[inside], frame_edges)
-                if picture and sound and not padding
-                else ()
-            ),
-            *(f"From {clock(a)} to {clock(b)} one frame is held as padding." for a, b in padding),
+            *(_soundless(starts[inside], ends[inside], frame_edges) if has_gaps else ()),
+            *(f"From {clock(a)} to {clock(b)} one frame is held as padding." for a, b in around.padding),
         ),
         maps=_without(picture.maps, blank) if picture else None,
         checked=picture.checked if picture else None,
+        marked_times=coded.marked_at(times) if coded else None,
     )
-    return Timeline(evidence, facts, ~inside)
-
-
-def first_stamp(readings: Iterable[Reading | None]) -> Stamp | None:
-    return next((each.stamp for each in readings if each and each.stamp and each.found is not False), None)
-
-
-def edges(times: Float[np.ndarray, "steps"]) -> Float[np.ndarray, "steps+1"]:
-    """The times, and the end of a last step of the usual length."""
-    times = np.asarray(times, float)
-    if not len(times):
-        return np.zeros(1)
-    return np.append(times, times[-1] + (np.median(np.diff(times)) if len(times) > 1 else STEP))
+    return Timeline(evidence, facts, ~inside & ~during(step_edges[:-1], around.unheard))
 
 
 def pool(
@@ -148,20 +142,14 @@ def pool(
 
 def _track_facts(reading: Reading | None, expected: bool) -> TrackFacts:
     return (
-        TrackFacts(True, reading.found, expected, reading.reach)
+        TrackFacts(True, reading.found, expected, reading.reach, reading.layers)
         if reading
         else TrackFacts(False, None, expected)
     )
 
 
-def _padding(picture: Reading, audio: Channel) -> Iterator[tuple[float, float]]:
-    """A frame that is held while the marked sound runs on hides something, unless no picture had begun."""
-    for start, end in picture.held:
-        held = (start <= picture.times) & (picture.times < end)
-        if np.mean(np.asarray(audio.score)[held] < 0.5) < 0.5:
-            yield start, end
-        elif picture.marked_times is not None and (early := held & (picture.marked_times < 0)).any():
-            yield start, float(edges(picture.times)[1:][early][-1])
+def _blanked(channel: Channel, frames: Bool[np.ndarray, "frames"]) -> Channel:
+    return Channel._make(np.where(frames, np.float32("nan"), values) for values in channel)
 
 
 def _without(maps: np.ndarray | None, frames: Bool[np.ndarray, "frames"]) -> np.ndarray | None:
@@ -181,31 +169,22 @@ def _usable(reading: Reading | None, stamp: Stamp | None, time_codes: bool) -> R
             reading, found=False, score=np.full(len(reading.times), np.nan), notes=(), unconfirmed=()
         )
     if reading.found is False:
-        reading = replace(reading, log_ratio=None, maps=None)
-    return (
-        reading if time_codes and reading.found is not False else replace(reading, marked_times=None, cuts=())
-    )
+        reading = replace(reading, log_ratio=None, maps=None, overlays=())
+    if not time_codes or reading.found is False:
+        return replace(reading, edits=None, footage=())
+    if reading.edits and reading.log_ratio is not None:
+        ratios, lengths = reading.log_ratio.copy(), np.diff(edges(reading.times))
+        for span in reading.edits.inserted:  # however brief, and however like what it interrupts
+            own = during(reading.times, [span])
+            ratios[own] = np.fmax(ratios[own], PLAIN * lengths[own] * max(1, STEP / (span[1] - span[0])))
+        reading = replace(reading, log_ratio=ratios)
+    return reading
 
 
 def _moved(cut: float, step_edges: np.ndarray, ends: np.ndarray, inside: np.ndarray) -> float:
     """A time in the sound, among the frames: it moves as far as the last step before it did."""
     before = np.flatnonzero(inside & (step_edges[1:] <= cut + 1e-6))
     return cut + float(ends[before[-1]] - step_edges[before[-1] + 1]) if len(before) else cut
-
-
-def _original(
-    passages: list[clocks.Passage], step_edges: np.ndarray, ours: Bool[np.ndarray, "steps"]
-) -> tuple[float, float] | None:
-    """A clock runs on through other footage at either end, so only the steps that are `ours` count."""
-    spans = [
-        (passage.marked_at(step_edges[steps[0]]), passage.marked_at(step_edges[steps[-1] + 1]))
-        for passage in passages
-        if len(steps := passage.steps[ours[passage.steps]])
-    ]
-    if not spans:
-        return None
-    start, end = np.clip([np.min(spans), np.max(spans)], 0, None).round(3).tolist()
-    return start, end
 
 
 def _soundless(starts: np.ndarray, ends: np.ndarray, frame_edges: np.ndarray) -> list[str]:

@@ -19,7 +19,7 @@ from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, as_path
 from lava_jax.fusion import DefaultFusion, Evidence
 from lava_jax.fusion.default.head import calibrated, thresholded
-from lava_jax.report.segments import runs
+from lava_jax.sync.edits import runs
 from lava_jax.training.settings import Training
 
 _BATCH = 64

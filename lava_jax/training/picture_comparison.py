@@ -6,55 +6,66 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
-from scipy import ndimage
+from jaxtyping import Array, Bool, Float, UInt8
+from scipy import ndimage, special
 
 from lava_jax.channels.grammar import Chain
 from lava_jax.channels.routes import CHANNELS, transmit
-from lava_jax.channels.truth import to_uint8
+from lava_jax.channels.truth import Forgery, Frames
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike
 from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.marking import Marker
 from lava_jax.marks.key import Key
-from lava_jax.media import Clip, open_media, pixels
+from lava_jax.media import Clip, open_media
 from lava_jax.records.picture import copy
-from lava_jax.records.picture.alignment import CELL, Alignment, align, padded
-from lava_jax.records.picture.features import windows
-from lava_jax.records.picture.footage import Footage
-from lava_jax.records.picture.model import PictureComparer
+from lava_jax.records.picture.features import CONTEXT, FEATURES
+from lava_jax.records.picture.frames import Copy
+from lava_jax.records.picture.judging import Window, log_odds, window_of
+from lava_jax.records.picture.model import NEVER, PictureComparer
+from lava_jax.records.picture.pairs import TILE, padded
+from lava_jax.records.picture.tracking import Tracker
+from lava_jax.sync.warp import warped
+from lava_jax.training.comparisons import Recipe, figures, is_validation, threshold
 from lava_jax.training.examples import cached, excerpt, files_of, footage, log_softplus, new_seed, stacked
 from lava_jax.training.loop import Task
 from lava_jax.training.settings import Training
 
 _SIZES = (360, 640), (288, 360), (400, 400), (560, 316)  # few, since the mark compiles for each
-_AUGMENTATIONS = "(grainy | dark | shaken | sky)@0.3"
-_EDIT = "any_frames@0.08 | (visible_patch * 2..4)@0.57"
-_COPIES = 5  # reposts of one excerpt
+_AUGMENTATIONS = "(grainy | dark | shaken | sky | titled | bars0.08..0.15)@0.35"
+_EDIT = "(visible_patch * 2..4)@0.62 + figure@0.2"
+_CAMERA = "any_camera@0.35"
+_COPIES = 7  # reposts of one excerpt
 _GENERATED = 2  # sources: slides, and a drawn person
 _EVERY = 3  # neighbouring frames teach little that is new
-_CROP = 16  # cells
-_FINE = 8  # steps in a grey level, where a change travels as a cover
+_CROP = 20  # cells
 _PLAIN, _TOUCHED = 3.0, 0.4  # grey levels by which a cell was changed: surely, and at all
-_MARGIN, _ACCUSING = 3.0, 4.0  # nats that an honest frame should stay below 0, and the weight of that
+_WRITTEN = 10.0  # the same for a cell that is surely overlaid
+_MARGIN, _ACCUSING = 3.0, 4.0  # nats that a benign frame should stay below 0, and the weight of that
 
 
 class Example(NamedTuple):
-    """`change` is by how many grey levels the forger changed each cell."""
+    """`change` and `overlay` are by how many grey levels a forger and an overlay changed each cell."""
 
     features: Float[np.ndarray | Array, "frames rows columns features"]
     change: Float[np.ndarray | Array, "frames rows columns"]
     untouched: Bool[np.ndarray | Array, "frames rows columns"]
+    overlay: Float[np.ndarray | Array, "frames rows columns"]
 
 
-def task(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Task:
-    edit = CATALOGUE.parse(config.comparison.edit or _EDIT, home)
-    channel = CHANNELS.parse(config.comparison.channel or "harsh_repost", home)
+def recipe(config: Training, folder: Path, media: PathLike | None, home: Path = Path()) -> Recipe:
+    settings = config.comparison
+    edit = CATALOGUE.parse(settings.edit or _EDIT, home)
+    chains = [
+        CHANNELS.parse(each, home)
+        for each in (settings.overlays or "clean", settings.channel or "harsh_repost")
+    ]
     sources = [*files_of(config.data.dataset, media, home), *range(_GENERATED)]
-    counts = np.diff(np.linspace(0, config.comparison.examples, len(sources) + 1).round().astype(int))
+    counts = np.diff(np.linspace(0, settings.examples, len(sources) + 1).round().astype(int))
 
     def make(number: int, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
         source = sources[number]
@@ -62,33 +73,44 @@ def task(config: Training, folder: Path, media: PathLike | None, home: Path = Pa
         for first in range(0, counts[number], _COPIES):
             clip = whole or footage(3 * int(rng.integers(2**30)) + number % _GENERATED, 480, 12)
             copies = min(_COPIES, counts[number] - first)
-            yield from _made(_excerpt(clip, config.frames, rng), copies, edit, channel, rng)
+            yield from _made(_excerpt(clip, config.frames, rng), copies, rng, edit, *chains)
 
-    made = cached(sources, make, folder / "examples", config.seed, (edit, channel))
-    examples = [Example(**one) for _, own in made for one in own]
+    examples, validation = list[Example](), list[Example]()
+    for source, own in cached(sources, make, folder / "examples", config.seed, (edit, *chains)):
+        chosen = validation if is_validation(source) else examples
+        chosen += [Example(**{"overlay": 0 * one["change"]} | one) for one in own]
     if not examples:
         raise LavaError("no repost could be aligned with its copy; give more footage, or more examples")
 
     def draw(rng: np.random.Generator) -> Example:
         return stacked([_crop(examples[n], rng) for n in rng.integers(len(examples), size=config.clips)])
 
-    return Task(PictureComparer.new(config.seed), draw, _loss)
+    start = PictureComparer.new(config.seed, overlays=bool(settings.overlays))
+    return Recipe(Task(start, draw, _loss), lambda model: _calibrated(model, validation or examples))
 
 
 def _made(
-    clip: Clip, count: int, edit: Chain, channel: Chain, rng: np.random.Generator
+    clip: Clip, count: int, rng: np.random.Generator, edit: Chain, overlays: Chain, channel: Chain
 ) -> Iterator[dict[str, Any]]:
+    """A forger changes the marked clip, an editor reframes it and writes on it, and the channel follows."""
     marker = Marker(Key(rng.bytes(32)))
     scene = Scene(clip, marker.mark_picture(clip, 0), marker)
     with TemporaryDirectory() as scratch:
         copy.write(scene.marked.picture_track(), path := Path(scratch, "copy.mp4"))
-        was = Footage.of_copy(open_media(path).pictures[0])
-        for seed in rng.integers(2**62, size=count).tolist():
-            forgery = forge(edit, scene, seed)
-            change = np.sqrt(np.square(forgery.clip.frames - np.float32(scene.marked.frames)).mean(-1))
-            received = transmit(replace(forgery, cover=to_uint8(_FINE * change)), channel, seed)
-            if alignment := align(Footage.like(was, received.clip.picture_track()), was):
-                yield _labelled(alignment, received.cover / np.float32(_FINE))._asdict()
+        original = Copy(open_media(path).pictures[0])
+        for _ in range(count):
+            forged = forge(edit, scene, new_seed(rng)).clip
+            framed = transmit(forged, _CAMERA, new_seed(rng)).clip
+            dressed = transmit(framed, overlays, new_seed(rng)).clip
+            sent = replace(Forgery.untouched(dressed), cover=_difference(dressed.frames, framed.frames))
+            received = transmit(sent, channel, new_seed(rng))
+            if window := window_of(list(Tracker(original)(received.clip.picture_track())), original):
+                yield _labelled(window, _difference(forged.frames, scene.marked.frames), received)._asdict()
+
+
+def _difference(frames: Frames, others: Frames) -> UInt8[np.ndarray, "frames height width"]:
+    apart = cv2.absdiff(*(np.reshape(each, (-1, *each.shape[2:])) for each in (frames, others)))
+    return cv2.transform(apart, np.full((1, 3), 0.37)).reshape(frames.shape[:3])
 
 
 def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:
@@ -99,48 +121,90 @@ def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:
     return transmit(clip, _AUGMENTATIONS, new_seed(rng)).clip
 
 
-def _labelled(alignment: Alignment, change: Float[np.ndarray, "frames height width"]) -> Example:
-    features = np.concatenate([cells.features for cells in windows(alignment)])
-    inside, cells = alignment.inside, np.zeros(features.shape[:3], np.float32)
-    for frame in np.flatnonzero(change.any((1, 2))):
-        power = pixels.box_filter(np.square(change[frame]), *alignment.size)[alignment.box]
-        power = padded(power, CELL, "constant") * inside
-        cells[frame] = np.sqrt(pixels.box_filter(power, len(power) // CELL, power.shape[1] // CELL))
+def _labelled(window: Window, change: UInt8[np.ndarray, "frames height width"], received: Forgery) -> Example:
+    """`change` lies on the original's frames, and the overlays are the cover of `received`."""
+    size, (rows, columns) = window.insides[0].shape, window.cells.judged.shape[1:]
+
+    def by_cell(levels: np.ndarray) -> np.ndarray:
+        power = cv2.resize(np.square(levels, dtype=np.float32), size[::-1], interpolation=cv2.INTER_AREA)
+        whole = padded(power, TILE, cv2.BORDER_CONSTANT)
+        return np.sqrt(cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA))
+
+    cells, numbers = np.stack([*map(by_cell, change)]), [match.number for match in window.matches]
+    covers = (received.cover[round(match.received.time * received.clip.fps)] for match in window.matches)
+    overlay = np.stack(
+        [
+            by_cell(warped(cover, match.warp, size))
+            for cover, match in zip(covers, window.matches, strict=True)
+        ]
+    )
     # A codec smears a change over the cells and frames around it. One that fills the frame spoils them all.
     touched = (cells > _TOUCHED) | (np.mean(cells > _TOUCHED, (1, 2), keepdims=True) > 0.4)
-    untouched = ~ndimage.maximum_filter(touched, (7, 3, 3))
-    return Example._make(x[::_EVERY] for x in (features.astype("f2"), cells.astype("f2"), untouched))
+    untouched = ~ndimage.maximum_filter(touched, (7, 3, 3))[numbers]
+    # A frame may be matched with its neighbour, and an overlay hides what lies under it.
+    sure = ndimage.minimum_filter1d(cells, 3, axis=0)[numbers] * (overlay < _WRITTEN)
+    parts = window.cells.features.astype("f2"), sure.astype("f2"), untouched, overlay.astype("f2")
+    return Example._make(each[::_EVERY] for each in parts)
 
 
 def _crop(example: Example, rng: np.random.Generator) -> Example:
-    """A part of one frame, turned at random: often one around a change, or else around the worst errors."""
-    shape, changed = example.change.shape, np.argwhere(example.change > _PLAIN)
-    if len(changed) and rng.random() < 0.6:
-        frame, *centre = rng.choice(changed)
+    """A part of one frame: often one around a change or an overlay, or else around the worst errors."""
+    shape = example.change.shape
+    marked = example.change > _PLAIN if rng.random() < 0.6 else example.overlay > _WRITTEN
+    if marked.any() and rng.random() < 0.75:
+        frame, *centre = rng.choice(np.argwhere(marked))
     else:
         tried = rng.integers(shape, size=(rng.choice([1, 60, 60]), 3))
-        frame, *centre = tried[example.features[*tried.T, 0].argmax()]
+        frame, *centre = tried[example.features[*tried.T, CONTEXT - FEATURES].argmax()]
     top, left = np.minimum(centre - rng.integers(2, _CROP - 2, 2), np.array(shape[1:]) - _CROP).clip(0)
-    turns, parts = int(rng.integers(4)), (x[frame, top : top + _CROP, left : left + _CROP] for x in example)
-    filled = (np.pad(x, [(0, (_CROP - n) * (axis < 2)) for axis, n in enumerate(x.shape)]) for x in parts)
-    return Example._make(np.rot90(each, turns) for each in filled)
+    way, parts = rng.choice([1, -1]), (x[frame, top : top + _CROP, left : left + _CROP] for x in example)
+    return Example._make(
+        np.pad(x, [(0, (_CROP - n) * (axis < 2)) for axis, n in enumerate(x.shape)])[:, ::way] for x in parts
+    )
 
 
 def _loss(model: PictureComparer, batch: Example, _: Array) -> tuple[Array, dict[str, Array]]:
     """A change may be too slight to find, so a miss costs only its logarithm. An accusation costs in full."""
     features = jnp.asarray(batch.features, jnp.float32)
-    odds, judged = model(features), features[..., -1] > 0
-    plain, honest = judged & (batch.change > _PLAIN), judged & batch.untouched
+    (altered, overlaid), judged = model(features), features[..., -1] > 0
+    is_near = (
+        jax.lax.reduce_window(
+            jnp.asarray(batch.overlay, jnp.float32), 0.0, jax.lax.max, (1, 3, 3), (1, 1, 1), "SAME"
+        )
+        > 0
+    )
 
-    def pooled(where: Array) -> Array:
-        return jax.nn.logsumexp(jnp.where(where, odds, -30.0), (1, 2))
+    def pooled(odds: Array, where: Array) -> Array:
+        return jax.nn.logsumexp(jnp.where(judged & where, odds, NEVER), (1, 2))
 
-    is_forged = plain.sum((1, 2)) >= 2
-    found = pooled(judged & (batch.change > _TOUCHED))
-    outline = jnp.sum(log_softplus(-odds, 2), (1, 2), where=plain) / (plain.sum((1, 2)) + 2)
+    def missed(odds: Array, sure: Array, touched: Array) -> Array:
+        sure &= judged
+        outline = jnp.sum(log_softplus(-odds, 2), (1, 2), where=sure) / (sure.sum((1, 2)) + 2)
+        return jnp.mean(
+            (sure.sum((1, 2)) >= 2) * log_softplus(_MARGIN - pooled(odds, touched), 2) + 0.3 * outline
+        )
+
     terms = {
-        "accused": _ACCUSING * log_softplus(pooled(honest) + _MARGIN, 8).mean(),
-        "missed": (is_forged * log_softplus(_MARGIN - found, 2)).mean(),
-        "outline": 0.3 * outline.mean(),
+        "accused": _ACCUSING
+        * log_softplus(pooled(altered, jnp.asarray(batch.untouched)) + _MARGIN, 8).mean(),
+        "missed": missed(altered, jnp.asarray(batch.change) > _PLAIN, jnp.asarray(batch.change) > _TOUCHED),
+        "false_overlay": log_softplus(pooled(overlaid, ~is_near) + _MARGIN, 4).mean(),
+        "missed_overlay": 0.5 * missed(overlaid, jnp.asarray(batch.overlay) > _WRITTEN, is_near),
     }
     return sum(terms.values(), jnp.zeros(())), terms
+
+
+def _calibrated(model: PictureComparer, examples: list[Example]) -> tuple[PictureComparer, dict[str, float]]:
+    """A finding needs several frames, so a level counts if it lasts from one kept frame to the next."""
+    benign, forged = list[float](), list[float]()
+    for example in examples:
+        odds = log_odds(model, np.asarray(example.features, np.float32))[0]
+        pooled = special.logsumexp(odds, (1, 2))
+        lasting = np.minimum(pooled[1:], pooled[:-1])
+        altered = np.sum((example.change > _PLAIN) & (odds > NEVER), (1, 2)) >= 2
+        for levels, frames in (benign, np.all(example.untouched, (1, 2))), (forged, altered):
+            if (pairs := frames[1:] & frames[:-1]).any():
+                levels.append(float(lasting[pairs].max()))
+    if model.threshold is not None:
+        model = model._replace(threshold=threshold(benign))
+    return model, figures(model.bar, benign, forged)

@@ -208,17 +208,20 @@ def _train_on_corpus(
 def _train_on_media(
     config: Training, folder: Path, media: PathLike | None, home: Path, callback: Callback | None
 ) -> Trained:
-    """A comparison's figures are those of the last tenth of the steps, and the fusion stays the default."""
+    """A comparison's training figures are from the last tenth of the steps. The fusion stays the default."""
     module = import_module(f"lava_jax.training.{config.task}")  # it needs the codecs
     if config.task == "marks":
         fusion, figures = module.train_marks(config, folder, media, home, callback)
         rows = [Row(*each) for each in figures]
     else:
-        weights, curves = fit(module.task(config, folder, media, home), config, folder, callback)
+        task, calibrated = module.recipe(config, folder, media, home)
+        weights, curves = fit(task, config, folder, callback)
+        weights, validated = calibrated(weights)
         if jax.process_index() == 0:
             save_weights(folder / f"{config.task}.npz", config.task, weights)
         last = {name: float(curve[-config.steps // 10 :].mean()) for name, curve in sorted(curves.items())}
         fusion, rows = load_fusion(), [Row("training", config.task, "trained on", *x) for x in last.items()]
+        rows += [Row("training", config.task, "validation", *each) for each in validated.items()]
     if jax.process_index() == 0:
         with replacing(folder) as drafts:
             write_text(drafts / "results.csv", as_csv(Row._fields, rows))

@@ -104,11 +104,15 @@ class Comparing:
         examples: How many copies to send through codecs.
         edit: What forges them, by its name in the catalogue. Empty for the task's own.
         channel: What they go through, likewise.
+        overlays: The channel's steps that lay something over them. Without any, the model has no such class.
+        music: Patterns, such as "*guitar*", for the footage whose sound serves as a bed of music too.
     """
 
     examples: int = 400
     edit: str = ""
     channel: str = ""
+    overlays: str = ""
+    music: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_least(self, examples=2)

@@ -10,6 +10,7 @@ import lava_jax as lava
 from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import open_media, write_clip
+from lava_jax.report import wording
 from tests.pipeline.conftest import Corner, Tone
 from tests.pipeline.made import copied, make, picture, sound
 
@@ -79,13 +80,42 @@ def test_an_audible_insertion_as_brief_is_found(check, marked, by_record):
     assert check(by_record, sound=with_joins(marked, syllable)).verdict == "tampered"
 
 
+@pytest.mark.parametrize(
+    ("spans", "words"),
+    [
+        ([(0, 2), (3, 5)], "material removed"),
+        ([(0, 2), (0, 2)], "material repeated"),
+        ([(3, 5), (0, 2)], "material reordered"),
+        ([(0, 2), (5, 6), (2, 4)], "other material inserted"),
+    ],
+)
+def test_an_edit_is_one_line_that_names_it(check, marked, spans, words):
+    other = synthetic_clip(4, 1, 144, 192)  # it stands from 5 to 6 s
+    frames, samples = np.concatenate([marked.frames, other.frames]), np.append(marked.sound, other.sound)
+    report = check(
+        by_record=True,
+        frames=np.concatenate([frames[25 * start : 25 * end] for start, end in spans]),
+        sound=np.concatenate([samples[marked.rate * start : marked.rate * end] for start, end in spans]),
+    )
+    assert [wording.what(segment, report) for segment in report.segments] == [words]
+
+
 @pytest.mark.parametrize("by_record", [False, True])
-def test_other_footage_after_the_end_is_not_counted_as_covered(check, marked, by_record):
+def test_a_quotation_between_other_footage_is_repackaged_and_placed(check, marked, by_record):
     other = synthetic_clip(4, 2, 144, 192)
-    tracks = {
-        name: np.concatenate([getattr(marked, name), getattr(other, name)]) for name in ("frames", "sound")
-    }
-    assert check(by_record, **tracks).original == pytest.approx((0, 5), abs=0.1)
+    frames = np.concatenate([other.frames[:25], marked.frames[50:], other.frames])
+    report = check(
+        by_record,
+        frames=frames,
+        sound=np.concatenate([other.sound[: other.rate], marked.sound[2 * marked.rate :], other.sound]),
+    )
+    assert report.verdict == "repackaged" and report.probability.max() < 0.01
+    spans = [time for each in report.segments if each.overlay for time in (each.start, each.end)]
+    assert spans == pytest.approx([0, 1, 4, 6], abs=0.05)
+    assert (
+        wording.headline(report)
+        == "0:01–0:04 is 0:02–0:05 of the original, unchanged. Other footage was added."
+    )
 
 
 def damage(path):

@@ -48,7 +48,10 @@ def test_two_joined_files_are_two_parts_with_their_own_sound(check, clips, order
 
 def test_another_files_picture_over_the_rest_of_the_sound_is_no_join(check, clips):
     report = check([clips[0].frames[:50], clips[1].frames[:25]], [clips[0].sound])
-    assert (report.parts, [(each.start, each.kind) for each in report.segments]) == ((), [(2.0, "visual")])
+    assert (len(report.parts), [(each.start, each.kind) for each in report.segments]) == (
+        1,
+        [(2.0, "visual")],
+    )
 
 
 def test_a_last_frame_is_padding_over_silence_and_a_freeze_over_the_marked_sound(check, clips):

@@ -87,11 +87,11 @@ def test_a_fake_cannot_hide_under_noise(desk, key, attack):
 
 def test_a_record_that_could_miss_a_face_confirms_nothing(desk):
     noise = np.random.default_rng(0).normal(0, 1, (60, 45, 80, 1)).repeat(2, 1).repeat(2, 2)
-    noisy = (np.uint8((desk.clip.frames + level * noise).clip(0, 255)) for level in (7, 9, 9.5, 10))
+    noisy = (np.uint8((desk.clip.frames + level * noise).clip(0, 255)) for level in (7, 11, 14))
     reports = [desk.check(replace(desk.clip, frames=frames)) for frames in noisy]
     blunt = [report for report in reports if (report.visual.reach or 0) > 0.15]
     assert reports[0].verdict == "authentic"
-    assert {(report.verdict, "too degraded" in report.notes[0]) for report in blunt} == {("partial", True)}
+    assert {(report.verdict, "so degraded" in report.notes[0]) for report in blunt} == {("partial", True)}
 
 
 def test_a_record_stands_in_for_lost_marks(desk, key):
@@ -119,6 +119,12 @@ def test_a_new_soundtrack_is_tampered_and_silence_partial(desk, secret):
     assert (report.verdict, report.audio.status) == ("partial", "lost")
 
 
+def test_another_records_sound_does_not_get_the_picture_blamed(desk):
+    borrowed = read_clip(desk.folder / "two.mka").sound[: 2 * RATE]
+    report = desk.check(replace(desk.clip, sound=borrowed))
+    assert report.record.file == str(desk.own) and {each.kind for each in report.segments} == {"audio"}
+
+
 def test_a_record_tells_a_mirror_image_and_another_speed(desk):
     report = desk.check(replace(desk.clip, frames=desk.clip.frames[:, :, ::-1].copy(), fps=15))
     assert (report.verdict, report.visual.mirrored) == ("repackaged", True)
@@ -137,7 +143,7 @@ def test_sound_that_stops_before_its_picture_is_missed(desk):
     report = desk.check(clip)
     assert (report.verdict, report.notes[0]) == (
         "partial",
-        "0.7 s of the original's sound is missing at the end.",
+        "From 0:01.80 to 0:02.50 the original's sound is missing.",
     )
 
 

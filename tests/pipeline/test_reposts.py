@@ -90,7 +90,7 @@ def test_captions_alone_are_called_overlays(check, marked):
     report = check(lettered(marked, 124))
     assert [(each.start, each.end, each.overlay) for each in report.segments] == [(0, 3, True)]
     assert report.verdict == "repackaged"
-    assert "captions were added" in wording.headline(report)
+    assert "Captions or a logo were added" in wording.headline(report)
 
 
 def test_a_mirror_image_is_repackaged(check, marked):

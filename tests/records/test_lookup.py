@@ -49,7 +49,9 @@ def archive(key, tmp_path_factory):
 
 
 def first(archive, picture=None, sound=None):
-    shortlist = next(records for records, likely in archive.shortlists(picture, sound) if records and likely)
+    shortlist = next(
+        records for records, likely, _ in archive.shortlists(picture, sound) if records and likely
+    )
     return [int(record.header.file_id, 16) for record in shortlist]
 
 
@@ -80,6 +82,25 @@ def test_either_track_finds_it_at_another_speed(archive, speed):
     assert first(archive, sound=played.sound_track()) == first(archive, played.picture_track()) == [2]
 
 
+@pytest.mark.parametrize("is_inset", [False, True])
+def test_a_few_silent_seconds_late_in_other_footage_find_their_record(archive, is_inset):
+    frames = synthetic_clip(50, 40, 2 * HEIGHT, 2 * WIDTH, FPS).frames.copy()
+    quoted = broadcast(9, studio=9).frames[40:72]
+    if is_inset:
+        frames[205:237, 40 : 40 + HEIGHT, 15 : 15 + WIDTH] = quoted
+    else:
+        frames[205:237] = quoted.repeat(2, 1).repeat(2, 2)
+    found = archive.shortlists(Clip(frames, np.zeros(0), FPS, RATE).picture_track(), None)
+    spans = {
+        record.header.file_id: span
+        for each in found
+        if each.likely
+        for record, span in zip(each.records, each.spans, strict=True)
+    }
+    start, end = spans["00000009"]
+    assert min(end, 237 / FPS) - max(start, 205 / FPS) > 3
+
+
 def test_a_still_finds_its_record(archive):
     clip = broadcast(9, studio=9)
     assert first(archive, replace(clip, frames=clip.frames[:1]).picture_track()) == [9]
@@ -88,7 +109,7 @@ def test_a_still_finds_its_record(archive):
 def test_a_stranger_costs_two_comparisons_at_most(archive):
     clip = broadcast(40, studio=40)
     shortlists = archive.shortlists(clip.picture_track(), clip.sound_track())
-    assert [likely for records, likely in shortlists for _ in records] == [False, False]
+    assert [likely for records, likely, _ in shortlists for _ in records] == [False, False]
 
 
 def test_it_reads_past_a_shared_opening_and_names_a_changed_fingerprint(key, tmp_path):

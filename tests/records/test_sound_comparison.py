@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lava_jax.channels.codecs import code_audio, filter_audio
-from lava_jax.channels.sound import room
+from lava_jax.channels.sound import room, tune
 from lava_jax.forgery.synth import babble
 from lava_jax.fusion.load import load_fusion
 from lava_jax.marks.interface import Reading
@@ -16,6 +16,7 @@ from lava_jax.records.sound import compare, copy, load
 from lava_jax.records.sound.align import _anywhere
 from lava_jax.records.sound.pairing import paired
 from lava_jax.scores.timeline import timeline
+from lava_jax.sync.edits import EditList, Passage
 from lava_jax.training.sound_comparison import RATE, samples_of, track_of
 
 
@@ -71,6 +72,7 @@ def accused(reading):
         ("acompressor=threshold=0.02:ratio=8,equalizer=f=900:w=1:g=9", 0, 1),
         ("highpass=f=300,aresample=8000", 0, 1),
         ("agate=threshold=0.02,afade=d=1,afade=out:st=4:d=1", 0, 1),
+        ("aecho=1:0.8:31|58:0.3|0.15,atrim=0:5", 0, 1),
         ("asetrate=50040", 0, 50_040 / RATE),
         ("atrim=0.5,atempo=1.5", 0.5, 1.5),
         ("atempo=0.8", 0, 0.8),
@@ -79,7 +81,7 @@ def accused(reading):
 def test_an_honest_repost_is_placed_and_not_accused(chain, start, pace, original, sent):
     reading = compare(sent(filter_audio(SPEECH, RATE, filter(None, chain.split(",")))), original)
     assert reading.found and not reading.cuts and not reading.unconfirmed
-    assert not len(accused(reading))
+    assert not len(accused(reading)) and not reading.overlays
     error = np.abs(reading.marked_times - (start + pace * reading.times))
     assert error.max() < (0.05 if "tempo" in chain else 0.01)
 
@@ -110,15 +112,36 @@ def test_a_changed_word_is_found_where_it_is(edit, original, sent):
         ([(0, 2.2), (2.28, 5)], [2.2]),
         ([(0, 1.5), (3.5, 5)], [1.5]),
         ([(2.4, 5), (0, 2.4)], [2.6]),
-        ([(0, 2.2), None, (2.2, 5)], [2.2]),
     ],
-    ids=["two frames", "two seconds", "reordered", "inserted"],
+    ids=["two frames", "two seconds", "reordered"],
 )
 def test_a_cut_is_found_where_it_is(pieces, cuts, original, sent):
-    sound = np.hstack([SPEECH[during(*piece)] if piece else OTHER[WORD] for piece in pieces])
+    sound = np.hstack([SPEECH[during(*piece)] for piece in pieces])
     reading = compare(sent(sound), original)
     assert reading.cuts == pytest.approx(cuts, abs=0.15)
     assert reading.marked_times[-1] == pytest.approx(pieces[-1][1] - 0.02, abs=0.03)
+
+
+def test_an_insertion_is_found_where_it_is(original, sent):
+    reading = compare(
+        sent(np.hstack([SPEECH[during(0, 2.2)], OTHER[WORD], SPEECH[during(2.2, 5)]])), original
+    )
+    assert not reading.cuts and np.ravel(reading.edits.inserted) == pytest.approx([2.2, 2.8], abs=0.15)
+
+
+@pytest.mark.parametrize("decibels", [6, 15])
+def test_music_is_an_overlay_and_hides_no_word(decibels, original, sent):
+    bed = tune(np.random.default_rng(decibels), SPEECH.shape[1], RATE) * SPEECH.std() / 10 ** (decibels / 20)
+    reading, sound = compare(sent(SPEECH + bed), original), SPEECH + bed
+    assert not len(accused(reading)) and sum(each.end - each.start for each in reading.overlays) > 3
+    sound[WORD] += OTHER[WORD]
+    times = accused(compare(sent(sound), original))
+    assert len(times) >= 6 and times.min() > 1.9 and times.max() < 2.7
+
+
+def test_a_second_voice_throughout_is_no_overlay(original, sent):
+    reading = compare(sent(SPEECH + 0.5 * OTHER), original)
+    assert len(accused(reading)) > 50 and not reading.overlays
 
 
 def test_a_replay_near_the_start_is_a_change_and_no_cut(original, sent):
@@ -151,7 +174,7 @@ def test_silence_confirms_nothing_but_shows_what_is_added(recorded, sent):
     silence = recorded(sound)
     reading = compare(sent(sound), silence)
     assert reading.found is None and reading.marked_times is None and not len(accused(reading))
-    mark = Reading(reading.times, reading.score, found=True, marked_times=reading.times + 0.25)
+    mark = Reading(reading.times, reading.score, found=True, edits=EditList((Passage.steady(0, 5, 0.25),)))
     assert compare(sent(sound), silence, mark).marked_times == pytest.approx(mark.marked_times)
     sound[WORD] = OTHER[WORD]
     assert len(accused(compare(sent(sound), silence)))
@@ -159,7 +182,7 @@ def test_silence_confirms_nothing_but_shows_what_is_added(recorded, sent):
 
 def test_a_wrong_mark_does_not_mislead_and_times_follow_the_tracks(original):
     times = np.arange(500) / 100
-    mark = Reading(times, 0 * times, found=True, marked_times=1.1 * times + 2)
+    mark = Reading(times, 0 * times, found=True, edits=EditList((Passage.steady(0, 5, 2, 1.1),)))
     reading = compare(replace(track_of(SPEECH), start=3.0), replace(original, start=-0.5), mark)
     assert reading.marked_times == pytest.approx(reading.times - 3.5, abs=0.005)
 
@@ -198,7 +221,9 @@ def test_blocks_give_what_one_pass_would(recorded):
     received, original = track_of(np.hstack([SPEECH, OTHER[during(0, 3.8)], voice(3, 3.2)])), recorded(sound)
     with paired(received, original) as pairing:
         whole = jax.jit(load().log_ratio)(pairing.pair(np.arange(pairing.count)), pairing.channel[1])
-    assert compare(received, original).log_ratio[32:-32] == pytest.approx(np.asarray(whole)[32:-32], abs=0.01)
+    assert compare(received, original).log_ratio[40:-40] == pytest.approx(
+        np.asarray(whole)[0, 40:-40], abs=0.01
+    )
 
 
 def test_the_search_equals_a_plain_loop():

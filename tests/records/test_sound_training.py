@@ -7,13 +7,15 @@ from lava_jax.training.settings import Comparing, Training
 
 
 def test_examples_are_kept_and_the_shipped_weights_fit_them(tmp_path, monkeypatch):
-    config = Training("sound_comparison", seed=7, clips=6, frames=128, comparison=Comparing(4))
-    task = sound_comparison.task(config, tmp_path, None)
+    config = Training(
+        "sound_comparison", seed=7, clips=6, frames=128, comparison=Comparing(4, overlays="music@0.3")
+    )
+    task = sound_comparison.recipe(config, tmp_path, None).task
     batch = task.draw(np.random.default_rng(0))
     assert batch.changed.any() and not (batch.changed & ~batch.touched).any()
     loss = jax.jit(lambda weights: task.loss(weights, batch, np.float32(0))[0])
     assert loss(load()) < 0.5 * loss(task.parameters)
 
     monkeypatch.delattr(sound_comparison, "_reposted")
-    again = sound_comparison.task(config, tmp_path, None).draw(np.random.default_rng(0))
+    again = sound_comparison.recipe(config, tmp_path, None).task.draw(np.random.default_rng(0))
     assert all(jax.tree.leaves(jax.tree.map(np.array_equal, batch, again)))

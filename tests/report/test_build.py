@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from lava_jax.marks.interface import Overlay
 from lava_jax.report import wording
 from lava_jax.report.wording import summary
-from lava_jax.scores.facts import TrackFacts
+from lava_jax.scores.facts import Excerpt, TrackFacts
 
 CLEAN, FORGED, NOTHING = "......", "..xx..", "??????"
 LOST, FOUND = TrackFacts(found=False), TrackFacts(found=True)
@@ -95,6 +96,23 @@ def test_the_summary_says_which_track_and_what_went_unchecked(judge):
 def test_the_headline_names_each_way_of_repackaging(judge):
     report = judge(CLEAN, CLEAN, speed=0.75, mirrored=True)
     assert all(words in wording.headline(report) for words in ("mirrored", "slowed to 0.75"))
+
+
+def test_one_alteration_is_one_line_and_alterations_come_before_overlays(judge):
+    maps = np.zeros((40, 20, 40), np.uint8)
+    maps[10:20, 2:6, 4:12] = maps[10:20, 14:18, 30:36] = 255
+    logos = [
+        Overlay(start, start + 2, 0.9, "visual", (x, 0, x + 0.2, 0.1)) for start, x in ((0, 0), (2, 0.8))
+    ]
+    facts = {"overlays": (*logos, Overlay(0, 4, 0.9, "audio")), "excerpts": (Excerpt(0, 4, 3, 7, 1),)}
+    report = judge("." * 10 + "x" * 10 + "." * 20, "." * 40, maps=maps, **facts)
+    assert wording.summary(report).splitlines()[:4] == [
+        "talk.mp4: tampered. This is 0:03–0:07 of the original, but was changed in 1 place. "
+        "Captions or a logo and background sound were added.",
+        "  0:01.00 to 0:02.00  picture changed at the top left and the bottom right (over 99%)",
+        "  0:00.00 to 0:04.00  captions or a logo added at the top left and the top right",
+        "  0:00.00 to 0:04.00  background sound added",
+    ]
 
 
 def test_places_apart_are_segments_of_their_own_that_together_span_the_run(judge):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from lava_jax.marks.interface import Overlays, Reading
-from lava_jax.scores.layers import joined
+from lava_jax.marks.interface import Overlay, Reading
+from lava_jax.scores.layers import joined, unmatched
+from lava_jax.sync.edits import EditList, Passage
 
 NAN = np.nan
 
@@ -44,13 +45,22 @@ def test_the_mark_brings_its_map_only_where_it_accuses():
 
 
 def test_an_overlay_and_padding_explain_a_missing_mark():
-    maps = np.zeros((3, 2, 2), np.uint8)
-    maps[0] = 255
-    record = reading([9, NAN, -5], maps=maps, overlays=Overlays(maps, np.float32([-5, NAN, -5])))
+    record = reading([-5, NAN, -5], overlays=(Overlay(0, 0.04, 1.0),))
     together = joined(record, reading([90, 90, 90], held=((0.04, 0.08),)))
-    np.testing.assert_equal(np.sign(together.overlays.beneath), [-1, NAN, 1])
+    np.testing.assert_equal(np.sign(together.log_ratio), [-1, NAN, 1])
+
+
+def test_a_mark_cannot_accuse_a_frame_whose_warp_is_unknown():
+    together = joined(reading([-5, NAN], warps=np.ones((2, 3, 3))), reading([-5, 90]))
+    np.testing.assert_equal(np.sign(together.log_ratio), [-1, NAN])
+
+
+def test_a_mark_that_alone_placed_a_reframed_picture_accuses_nothing():
+    marks = (reading([-5, 90], warps=warps) for warps in (None, np.ones((2, 3, 3))))
+    np.testing.assert_equal([unmatched(mark).log_ratio for mark in marks], [[-5, 90], [-5, NAN]])
 
 
 def test_a_still_picture_keeps_the_marks_clock():
-    together = joined(reading([-1, -1]), reading([-1, -1], marked_times=np.array([3.0, 9.0]), cuts=(0.04,)))
+    edits = EditList((Passage.steady(0, 0.04, 3), Passage.steady(0.04, 0.08, 8.96)))
+    together = joined(reading([-1, -1]), reading([-1, -1], edits=edits))
     assert (together.marked_times.tolist(), together.cuts) == ([3, 9], (0.04,))

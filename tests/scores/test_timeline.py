@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -7,16 +8,20 @@ from hypothesis import strategies as st
 
 from lava_jax.marks.interface import Reading, Stamp
 from lava_jax.scores.timeline import pool, timeline
+from lava_jax.sync.edits import EditList, Passage
 
 FORGED = (2.0, 2.4)
 
 
-def reading(seconds, step, marked=lambda t: t, start=0.0, **fields):
+def reading(seconds, step, marked=lambda t: t, start=0.0, cuts=(), **fields):
     """Forged wherever the marked time lies in FORGED, with a log ratio of ±100 per second."""
     times = start + step * np.arange(round(seconds / step))
     middle = marked(times + step / 2)
     score = ((middle > FORGED[0]) & (middle < FORGED[1])).astype(float)
-    known = {"found": True, "stamp": Stamp(7), "marked_times": marked(times + 1e-9), **fields}
+    knots = [np.array([a, b]) for a, b in pairwise([start, *cuts, start + seconds])]
+    clocks = [(each, marked(np.add(each, [1e-9, -1e-9]))) for each in knots]
+    edits = EditList(tuple(Passage(*clock, float(np.ptp(clock[1]) / np.ptp(clock[0]))) for clock in clocks))
+    known = {"found": True, "stamp": Stamp(7), "edits": edits, **fields}
     return Reading(times, score, (2 * score - 1) * 100 * step, **known)
 
 
@@ -66,7 +71,7 @@ def test_time_codes_bring_the_sound_back_to_its_frames(late, stretch, trim):
 def test_variable_frame_rates_are_matched_by_timestamp():
     picture = reading(4, 0.04)
     kept = np.r_[0:20, 45:100]
-    arrays = {name: getattr(picture, name)[kept] for name in ("times", "score", "log_ratio", "marked_times")}
+    arrays = {name: getattr(picture, name)[kept] for name in ("times", "score", "log_ratio")}
     evidence, facts, _ = timeline(replace(picture, **arrays), reading(4, 0.01))
     assert facts.times[forged_frames(evidence.audio)][0] == pytest.approx(2.0)
     assert evidence.audio.log_ratio[19] == pytest.approx(-104, abs=0.01)
@@ -147,6 +152,22 @@ def test_a_held_first_frame_is_padding_until_the_marked_picture_begins(first, fo
     picture, sound = (reading(2.4, step, lambda t: t + first + 1e-3) for step in (0.04, 0.01))
     picture = replace(picture, score=1.0 * (np.arange(60) < 10), log_ratio=None, held=((0.0, 0.4),))
     assert forged_frames(timeline(picture, replace(sound, score=0 * sound.score)).evidence.visual) == forged
+
+
+@pytest.mark.parametrize(("sound_seconds", "is_overlay"), [(2.0, True), (2.4, False)])
+def test_other_footage_at_an_end_is_an_overlay_unless_the_marked_sound_runs_on(sound_seconds, is_overlay):
+    sound = reading(2.4, 0.01)
+    sound = replace(sound, score=0 * sound.score, edits=EditList((Passage.steady(0, sound_seconds),)))
+    evidence, facts, _ = timeline(reading(2.4, 0.04, footage=((2.0, 2.4),)), sound)
+    assert forged_frames(evidence.visual) == ([] if is_overlay else list(range(50, 60)))
+    assert [each[:2] for each in facts.overlays] == [(2.0, 2.4)] * is_overlay
+    assert [each[:4] for each in facts.excerpts] == [(0, 2, 0, 2) if is_overlay else (0, 2.4, 0, 2.4)]
+
+
+def test_the_briefest_insertion_is_plain_evidence():
+    edits = EditList.of([Passage.steady(0, 1), Passage.steady(1.02, 1.5, -0.02)], 0.01)
+    evidence, facts, _ = timeline(None, reading(1.5, 0.01, edits=edits))
+    assert np.flatnonzero(evidence.audio.log_ratio > 18).tolist() == [25] and not facts.cuts
 
 
 def test_the_time_codes_give_the_sound_its_path_and_the_picture_its_speed():

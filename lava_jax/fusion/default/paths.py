@@ -1,12 +1,12 @@
-"""An offset that drifts and jumps: a hidden Markov model over lags, and the path that is read from it."""
+"""The learned aligner's moves in the model of `sync.path`, and the offsets read from its marginals."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lava_jax.chain import context
 from lava_jax.fusion.default.layers import FRAMES_AT_ONCE, by_rows, neighbours
+from lava_jax.sync.path import marginals
 
 OFFSETS = np.arange(-305, 306, dtype=np.float32) / 100
 """The candidate offsets in seconds: every 10 ms, to just beyond ±3 s."""
@@ -24,8 +24,6 @@ def follow(
 ) -> Float[Array, "steps lags"]:
     """The log odds of each lag, in any regime, against having nothing to align.
 
-    It is dynamic time warping (Sakoe and Chiba, 1978), summed over all paths (Cuturi and Blondel, 2017).
-
     Args:
         gains: Each regime's factor on the evidence.
         moves: Its log odds of drifting and of jumping in a step, and the logs of their sizes in frames.
@@ -37,19 +35,10 @@ def follow(
     shares = jax.nn.softmax(jnp.pad(moves[:, :2], [(0, 0), (1, 0)]))[..., None, None]
     matrices = shares[:, 0] * (distance == 0) + (shares[:, 1:] / totals * jnp.exp(-distance / sizes)).sum(1)
     regimes = gains, matrices, prior
-    evidence = jnp.pad(evidence, [(0, 0), (0, 1)])  # the last state has nothing to align
 
     def one_regime(regime: tuple[Array, ...]) -> Array:
-        gain, matrix, start = regime
-
-        def move(belief: Array) -> Array:
-            top = jax.lax.stop_gradient(belief[:-1].max())  # the lags may be far behind the last state
-            moved = jnp.matmul(jnp.exp((belief[:-1] - top).clip(-40)), matrix, precision="highest")
-            return jnp.append(jnp.log(moved) + top, belief[-1])
-
-        ends = jnp.append(start, 0.0) / 2  # it is paid at both
-        belief = context(gain * evidence, move, ends, real) + gain * evidence
-        return belief[:, :-1] - belief[:, -1:]
+        gain, transitions, start = regime
+        return marginals(gain * evidence, transitions, start, real)
 
     if STEP * len(real) <= FRAMES_AT_ONCE:
         return jax.nn.logsumexp(jax.vmap(one_regime)(regimes), axis=0)

@@ -8,19 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lava_jax.marks.interface import Overlays, Reading
+from lava_jax.marks.interface import Reading
 from lava_jax.marks.key import Key
+from lava_jax.marks.overlays import overlays_in
 from lava_jax.marks.picture import fades, overlays
 from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.locator import MAP_SCALE, as_map
 from lava_jax.marks.picture.reach import at_stake, reach
 from lava_jax.marks.picture.search import Sighting, look, look_again, look_closer
-from lava_jax.marks.picture.search.clock import Timing
 from lava_jax.marks.picture.search.view import View
 from lava_jax.marks.picture.window import CLEAR, Inspection, Window, spans
 from lava_jax.media import PictureTrack
+from lava_jax.sync.edits import runs
 
 FAINT = 0.25  # the `Timing.fit` below which a second look costs little beside what it may gain
+_UNSURE = 3  # frames by which a codec moves the first and the last that show the mark
 _WORN = 0.45  # the mean correlation below which a face replaced for a word is often missed
 
 
@@ -37,7 +39,8 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
         seen, reading = closer, examine(detector, key, closer)
     changes = " and ".join(seen.view.changes())
     notes = f"The picture was {changes or 'reshaped'} after marking.", *reading.notes
-    return replace(reading, notes=notes, placement=seen.view.placement(track.aspect) if changes else None)
+    warps = np.broadcast_to(seen.view.warp(track.aspect), (len(reading.times), 3, 3))
+    return replace(reading, notes=notes, warps=warps if changes else None)
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
@@ -51,37 +54,34 @@ def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
     rows, checked = [], np.zeros(seen.grid)
     for frames, own in spans(len(seen)):
         window = Window(seen.table(frames), timing.marked_times[frames], timing.gain, view.resampled)
-        features, local = (
-            window.features(key, timing.stamp),
-            slice(own.start - frames.start, own.stop - frames.start),
-        )
+        features = window.features(key, timing.stamp)
+        local = slice(own.start - frames.start, own.stop - frames.start)
         above = Inspection.of(detector, features)
         rest, drawn = overlays.taken_off(detector, features, window, view, above)
         above, rest, drawn = jax.tree.map(itemgetter(local), (above, rest, drawn))
         if drawn.any():
-            maps[own] = overlaid[own] = 255 * view.onto_frame(drawn)
+            overlaid[own] = 255 * view.onto_frame(drawn)
         if rest.maps is not None:
-            maps[own] = np.maximum(maps[own], 255 * view.onto_frame(rest.maps))
+            maps[own] = 255 * view.onto_frame(rest.maps)
         checked += rest.judged[rest.readable].sum(0)
         profile = fades.profile(window.table[local, ..., 0].astype(np.float32))
-        by_frame = above.log_ratio, above.whole, above.belief, above.readable, above.graded, above.worth
-        rows.append((*by_frame, above.judged.mean((1, 2)), rest.log_ratio, profile, at_stake(rest, period)))
+        by_frame = rest.log_ratio, above.whole, above.belief, above.readable, above.graded, above.worth
+        rows.append((*by_frame, above.judged.mean((1, 2)), profile, at_stake(rest, period)))
         # Frames far from any readable one are held to the latest that were.
         if above.readable.any():
             usual = np.asarray(features.condition)[local][above.readable].mean(0)
             detector = detector._replace(whole=detector.whole._replace(usual=jax.device_put(usual)))
-    log_ratio, whole, belief, readable, graded, worth, judged, beneath, profile, stakes = map(
+    log_ratio, whole, belief, readable, graded, worth, judged, profile, stakes = map(
         np.concatenate, zip(*rows, strict=True)
     )
     if not readable.any():
         return unmarked
 
-    intact = whole < -CLEAR * min(period * timing.speed / 0.04, 1)
+    intact = whole < -CLEAR * min(period * timing.edits.speed / 0.04, 1)
     faded = fades.faded(profile, intact)
     unknown, whole[faded] = faded & ~readable, 0
-    for each in (log_ratio, beneath):
-        each[faded] = np.where(readable, np.minimum(each, 0), np.nan)[faded]
-    maps[(whole > 0) & (beneath > 0) & (~readable | (belief <= 0))] = 255
+    log_ratio[faded] = np.where(readable, np.minimum(log_ratio, 0), np.nan)[faded]
+    maps[(whole > 0) & (log_ratio > 0) & (~readable | (belief <= 0))] = 255
     edges = np.append(seen.times, seen.times[-1] + period)
     score = np.array([one.mean() / 255 for one in maps], np.float32)
     worn = float(np.median(worth[readable] / judged[readable])) < _WORN
@@ -91,18 +91,15 @@ def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
         log_ratio=log_ratio,
         found=True,
         stamp=timing.stamp,
-        marked_times=timing.marked_times,
-        # Unmarked frames of another length move the clock too, but they are found as what they are.
-        cuts=tuple(float(seen.times[at]) for at in timing.jumps if not _inserted(whole, at)),
+        edits=timing.edits,
         maps=maps,
-        notes=tuple(
-            _notes(timing, bool(graded.any()), worn, np.diff(edges)[unknown].sum(), 1 - judged.mean())
-        ),
+        notes=tuple(_notes(bool(graded.any()), worn, np.diff(edges)[unknown].sum(), 1 - judged.mean())),
         parts=tuple((float(seen.times[at]), stamp) for at, stamp in timing.parts),
         held=tuple((float(edges[a]), float(edges[b])) for a, b in _held(seen.lively, intact)),
+        footage=tuple((float(edges[a]), float(edges[b])) for a, b in _footage(profile, intact, faded)),
         reach=reach(stakes, view.blocks_in_frame),
         checked=view.onto_frame(as_map(checked / readable.sum())) > 0.5,
-        overlays=Overlays(overlaid, beneath) if overlaid.any() else None,
+        overlays=overlays_in(overlaid, seen.times),
     )
 
 
@@ -114,18 +111,23 @@ def _held(lively: slice, intact: np.ndarray) -> Iterator[tuple[int, int]]:
         yield lively.stop - 1, len(intact)
 
 
-def _inserted(whole: Float[np.ndarray, "frames"], at: int) -> bool:
-    """Whether about three frames beside a jump surely lack the mark."""
-    return bool(whole[max(0, at - 4) : at + 4].clip(0, 10).sum() > 25)
+def _footage(
+    profile: Float[np.ndarray, "frames 2"], intact: np.ndarray, faded: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """Frames at either end that lack the mark, if the shot changes where it begins or ends."""
+    own = [(start, stop) for start, stop in runs(intact | faded).tolist() if intact[start:stop].any()]
+    changes = np.flatnonzero(fades.is_new_shot(profile))
+    for joint, end in ((own[0][0], 0), (own[-1][1], len(intact))) if own else ():
+        if joint != end and len(near := changes[abs(changes - joint) <= _UNSURE]):
+            at = int(near[abs(near - joint).argmin()])
+            yield min(at, end), max(at, end)
 
 
-def _notes(timing: Timing, graded: bool, worn: bool, faded_seconds: float, unjudged: float) -> Iterator[str]:
+def _notes(graded: bool, worn: bool, faded_seconds: float, unjudged: float) -> Iterator[str]:
     if worn:
         yield "The picture's mark is worn, as by heavy compression: a replaced face could go unseen."
     if graded:
         yield "The picture's brightness or contrast was changed after marking."
-    if abs(timing.speed - 1) > 0.005:
-        yield f"The picture runs at {timing.speed:.2f} times the speed at which it was marked."
     if faded_seconds:
         yield f"{faded_seconds:.1f} s of picture is blank or faded too far to be checked."
     if unjudged > 0.02:

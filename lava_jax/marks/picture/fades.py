@@ -25,6 +25,10 @@ def profile(levels: Float[np.ndarray, "frames rows columns"]) -> Float[np.ndarra
     return np.stack([distance, (np.mean(centred * before, axis=1) + plain) / spread], axis=-1)
 
 
+def is_new_shot(profiles: Float[np.ndarray, "frames 2"]) -> Bool[np.ndarray, "frames"]:
+    return profiles[:, 1] < _ALIKE
+
+
 def faded(
     profiles: Float[np.ndarray, "frames 2"], intact: Bool[np.ndarray, "frames"]
 ) -> Bool[np.ndarray, "frames"]:

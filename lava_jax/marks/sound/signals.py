@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from lava_jax.compiling import quick_jit
 from lava_jax.marks.sound import evidence
@@ -148,9 +148,3 @@ def blockwise(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
 
 
 presence = blockwise(evidence.presence)
-
-
-def spans(mask: Bool[np.ndarray, "steps"]) -> list[tuple[int, int]]:
-    """Each unbroken stretch of True, as (start, stop)."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -30,12 +30,12 @@ from lava_jax.marks.sound.signals import (
     mixed,
     presence,
     resample,
-    spans,
     spooled,
 )
 from lava_jax.marks.sound.spectrum import EDGE, MARGIN, TINY
-from lava_jax.marks.sound.tracking import EditList, Run, TagTracker, Trail, edits_of, is_retimed
+from lava_jax.marks.sound.tracking import Run, TagTracker, Trail, edits_of, is_retimed
 from lava_jax.media import SoundTrack
+from lava_jax.sync.edits import EditList, Passage, during, runs
 from lava_jax.text import clock
 
 _READABLE = 800.0  # the squared z of the whole mark that decoding needs within four chunks
@@ -112,10 +112,8 @@ def embed(
     origin = round(track.start * RATE)  # chip 0 falls on the file's time 0
 
     def chunk(number: int) -> Float[np.ndarray, "channels chunk"]:
-        mark, steps = (
-            np.zeros((track.channels, CHUNK), np.float32),
-            survey.power.shape[1] - number * CHUNK_STEPS,
-        )
+        mark = np.zeros((track.channels, CHUNK), np.float32)
+        steps = survey.power.shape[1] - number * CHUNK_STEPS
         if number >= 0 and steps > 0:
             start, settings = number * CHUNK - MARGIN, (survey.floor, float(strength), track.rate)
             sent = layers(origin + start, CHUNK + 2 * MARGIN)
@@ -178,7 +176,8 @@ def read(
             return lost(notes=notes)
         (log_ratio, chips), stamp = seen, format.stamp_of(told[0])
         score = np.where(sounding, 0, np.float32("nan"))
-        return Reading(times, score, log_ratio, True, stamp, chips / RATE, notes=(_ROUGHLY,))
+        passage = Passage(times, chips / RATE, float(np.ptp(chips) / RATE / np.ptp(times)))
+        return Reading(times, score, log_ratio, True, stamp, EditList((passage,)), notes=(_ROUGHLY,))
 
     with spooled(track) as (sound, length):
         times = track.start + np.arange(-(-length // STEP)) * STEP / RATE
@@ -201,20 +200,23 @@ def read(
         regression = np.sum([*map(regressed, longest[:: -(-len(longest) // _SAMPLED_CHUNKS)])], axis=0)
         gains = _gains(detector, regression, survey.power.mean(axis=1))
         both = survey.weighted(detector, gains, _weigh_twice)
-        edits = edits_of(trail.runs, codebook.known(word), lambda *span: both(*span)[:, 0], sound, len(times))
-        channels = _correlations(both, codebook.layers(word), edits.runs)
+        edits, covering = edits_of(
+            trail.runs, codebook.known(word), lambda *span: both(*span)[:, 0], sound, len(times)
+        )
+        channels = _correlations(both, codebook.layers(word), covering)
 
     chips = np.concatenate(
-        [run.clock.origin + run.clock.pace * STEP * np.arange(*run[:2]) for run in edits.runs]
+        [run.clock.origin + run.clock.pace * STEP * np.arange(*run[:2]) for run in covering]
     )
-    marked, inside = trail.mask(len(times)), np.zeros(len(times), bool)
-    inside[slice(*edits.marked)] = True
+    edits, marked = edits.shifted(track.start, 0), trail.mask(len(times))
+    inside = during(times, [(edits.passages[0].start, edits.passages[-1].end)])
+    foreign = during(times, edits.pasted + edits.inserted)
     best = max(channels, key=lambda sums: sums.tag[marked].sum())
-    gain, lag = max(float(filters.gain_of(best, marked)), 1e-3), filters.lag_at(edits.runs[0].clock.pace)
+    gain, lag = max(float(filters.gain_of(best, marked)), 1e-3), filters.lag_at(covering[0].clock.pace)
     slots, levels = filters.new_slots(chips), survey.power / survey.floor
     heard = [Heard(sums, level, slots, inside) for sums, level in zip(channels, levels, strict=True)]
     ratios = [_log_ratio(each, detector.steps, gain, lag) for each in heard]
-    log_ratio, (unconfirmed, notes) = _joined(ratios, edits, detector), _unchecked(heard, ratios, times)
+    log_ratio, (unconfirmed, notes) = _joined(ratios, foreign, detector), _unchecked(heard, ratios, times)
     score = np.where(_is_blank(log_ratio), np.nan, expit(-presence(-log_ratio, _SWITCH, 0.0)))
     against = -evidence.support(detector.steps, 0 * best.energy, best.energy, KNOWN_OVER_TAG * gain)
     spread = against + evidence.support(detector.steps, best.energy**0.5, best.energy, KNOWN_OVER_TAG * gain)
@@ -228,8 +230,7 @@ def read(
         log_ratio,
         found=True,
         stamp=format.stamp_of(word),
-        marked_times=chips / RATE,
-        cuts=tuple(track.start + cut * STEP / RATE for cut in edits.cuts),
+        edits=edits,
         parts=parts,
         notes=tuple(notes),
         unconfirmed=tuple(unconfirmed),
@@ -299,10 +300,10 @@ def _gains(
     ]
 
 
-def _correlations(signal: Signal, layers: Signal, runs: list[Run]) -> list[Correlations]:
+def _correlations(signal: Signal, layers: Signal, covering: list[Run]) -> list[Correlations]:
     """Each channel against the chips on the clock that each step should follow."""
     parts = []
-    for run in runs:
+    for run in covering:
         for start in range(run.start * STEP, run.stop * STEP, CHUNK):
             count = min(CHUNK, run.stop * STEP - start)
             sent = run.clock.play(layers)(start - DELAY, count + 2 * DELAY)
@@ -314,14 +315,13 @@ def _is_blank(log_ratio: Float[np.ndarray, "*steps"]) -> Bool[np.ndarray, "*step
     return maximum_filter1d(np.abs(log_ratio), 3) < 0.01
 
 
-def _joined(channels: list[Values], edits: EditList, detector: SoundDetector) -> Values:
+def _joined(channels: list[Values], foreign: Mask, detector: SoundDetector) -> Values:
     """The channels' mean, as they often share their noise. A forged channel or an edit overrules it."""
     joined = np.sum(channels, axis=0) / (~_is_blank(np.stack(channels))).sum(axis=0, dtype=np.float32).clip(1)
     for own in channels if len(channels) > 1 else ():
-        for start, stop in spans(presence(-own, _LONE_SWITCH, _LONE_SWITCH) < 0):
+        for start, stop in runs(presence(-own, _LONE_SWITCH, _LONE_SWITCH) < 0):
             joined[start:stop] = max(joined[start:stop], own[start:stop], key=np.sum)
-    for start, stop in edits.foreign:
-        joined[start:stop] = np.maximum(joined[start:stop], np.exp(detector.steps.muted))
+    joined[foreign] = np.maximum(joined[foreign], np.exp(detector.steps.muted))
     return joined
 
 
@@ -339,7 +339,7 @@ def _unchecked(heard: list[Heard], ratios: list[Values], times: Values) -> tuple
             continue
         name, peak = f"Channel {index + 1} of the sound", np.percentile(own.level, 99)
         flags = own.sums.flags / np.sqrt(own.sums.energy + TINY)
-        blank = [(a, b) for a, b in spans(np.abs(said) < 2 * _SWITCH) if b - a >= min(_UNFLAGGED, len(times))]
+        blank = [(a, b) for a, b in runs(np.abs(said) < 2 * _SWITCH) if b - a >= min(_UNFLAGGED, len(times))]
         # The embedder leaves its floor, a level of 1, even in a silent channel.
         if peak < 2 and uniform_filter1d(flags, _WORD, mode="constant").max() * _WORD**0.5 > 5:
             unconfirmed.append(f"{name} was audible when it was marked, and is now silent.")

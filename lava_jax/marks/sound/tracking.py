@@ -5,7 +5,7 @@ reaches among the clocks tried.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,11 +17,13 @@ from lava_jax.marks.sound.detector import correlate
 from lava_jax.marks.sound.evidence import KNOWN_OVER_TAG, StepModel, support
 from lava_jax.marks.sound.format import PERIOD, RATE, STEP, Codebook, Signal
 from lava_jax.marks.sound.padding import is_padding
-from lava_jax.marks.sound.signals import CHUNK_STEPS, Clock, presence, spans, within
+from lava_jax.marks.sound.signals import CHUNK_STEPS, Clock, presence, within
+from lava_jax.sync.edits import EditList, Passage, during
+from lava_jax.sync.path import Moves, best_path, handover
 
 _UNTRAINED = StepModel.new()  # the thresholds are in its nats, which training must not move
-_RUN_COST = 7.0  # nats to enter a run, and again to leave it
-_PROVEN_COST = 4.5  # the same, for a clock that a search has just found there
+# In nats: for a clock that is known, and for one that a search has just found there.
+_KNOWN, _PROVEN = Moves(jump=14.0), Moves(jump=9.0)
 _SEARCHABLE = 25.0  # the squared z that a gap must promise
 _NEAR, _NEAR_PROOF, _JUMP_PROOF = RATE // 16, 5.5, 7.0  # fewer positions lie near, so less proof will do
 _SEARCHES = 12  # per chunk
@@ -33,7 +35,6 @@ _SLIP, _LONGEST_SLIP = 8, 0.07 * RATE  # chips: more than a codec's change of de
 _DRIFT = 0.2  # chips per sample that a change of tempo may gain or lose unseen
 _SCRAP = 80  # steps that no change of tempo leaves in one piece
 _SLACK = 25  # steps by which a run may overshoot an edit
-_FORGED = 2 * _RUN_COST
 
 
 class Run(NamedTuple):
@@ -42,6 +43,12 @@ class Run(NamedTuple):
     start: int
     stop: int
     clock: Clock
+
+    @property
+    def passage(self) -> Passage:
+        """In seconds from the track's first sample."""
+        start, end = self.start * STEP / RATE, self.stop * STEP / RATE
+        return Passage.steady(start, end, self.clock.origin / RATE, self.clock.pace)
 
 
 def skipped(before: Run, after: Run) -> float:
@@ -75,7 +82,7 @@ class TagTracker:
         where = np.ones(len(match), bool)
         for _ in range(3):
             gain = float(match[where].sum() / (energy[where].sum() + 1e-9))
-            where = presence(support(_UNTRAINED, match, energy, gain), _PROVEN_COST, 0.0) > 0
+            where = presence(support(_UNTRAINED, match, energy, gain), _PROVEN.jump / 2, 0.0) > 0
         tracker = cls(codebook, signal, lock.word, gain)
         return Trail(tracker, tracker._runs(clock, first + int(where.argmax()), length))
 
@@ -105,33 +112,45 @@ class TagTracker:
 
     def _explain(self, clocks: list[Clock], start: int, stop: int) -> list[Run]:
         """The runs of one chunk: on known clocks first, then on any that its gaps reveal."""
-        free = np.ones(stop - start, bool)
+        tag, tried, supports = self.codebook.tag(self.word), [], []
+        expected = (
+            np.square(self.gain * self.signal(start * STEP, (stop - start) * STEP)).reshape(-1, STEP).sum(1)
+        )
         runs: list[Run] = []
-        expected = np.square(self.gain * self.signal(start * STEP, len(free) * STEP)).reshape(-1, STEP).sum(1)
 
         def gaps() -> list[tuple[int, int]]:
-            wide = [(a, b) for a, b in spans(free) if expected[a:b].sum() > _SEARCHABLE and b - a > 3]
-            return [(start + a, start + b) for a, b in wide]
+            bounds = [start, *(step for run in runs for step in run[:2]), stop]
+            return [(a, b) for a, b in zip(bounds[::2], bounds[1::2], strict=True) if a < b]
 
-        def claim(clock: Clock, first: int, last: int, cost: float) -> bool:
-            tag = self.codebook.tag(self.word)
-            clock = search.tuned(clock, self._only(first, last), tag, first * STEP, (last - first) * STEP)
-            support = _support(self.signal, clock.play(tag), start, stop, self.gain)
-            present = presence(np.where(free, support, -3 * cost), cost, -cost) > 0
-            free[present] = False
-            runs.extend(Run(start + a, start + b, clock) for a, b in spans(present))
-            return bool(present.any())
+        def is_searchable(first: int, last: int) -> bool:
+            return last - first > 3 and expected[first - start : last - start].sum() > _SEARCHABLE
+
+        def claim(clock: Clock, first: int, last: int, moves: Moves) -> bool:
+            """Whether the best path takes this clock too, once that is tuned on these steps."""
+            tried.append(
+                search.tuned(clock, self._only(first, last), tag, first * STEP, (last - first) * STEP)
+            )
+            supports.append(_support(self.signal, tried[-1].play(tag), start, stop, self.gain))
+            # A run pays for both its ends, even where the chunk cuts it short.
+            gains = np.pad(np.transpose(supports), [(1, 1), (0, 0)], constant_values=-moves.jump)
+            found = best_path(gains, moves)[1]
+            if is_taken := any(each.lags[0] == len(tried) - 1 for each in found):
+                runs[:] = [Run(start + a - 1, start + a - 1 + len(lags), tried[lags[0]]) for a, lags in found]
+            else:
+                del tried[-1], supports[-1]
+            return is_taken
 
         for clock in clocks:
-            if free.any():
-                first, last = start + np.flatnonzero(free)[[0, -1]]
-                claim(clock, int(first), int(last) + 1, _RUN_COST)
+            if free := gaps():
+                claim(clock, free[0][0], free[-1][1], _KNOWN)
         searched: set[tuple[int, int]] = set()
-        while len(searched) < _SEARCHES and (gap := next((g for g in gaps() if g not in searched), None)):
+        while len(searched) < _SEARCHES:
+            if not (gap := next((g for g in gaps() if g not in searched and is_searchable(*g)), None)):
+                break
             searched.add(gap)
             nearest = min(runs, key=lambda run: abs(run.start + run.stop - sum(gap)), default=None)
             for clock in self._candidates(nearest.clock if nearest else clocks[0], *gap):
-                if claim(clock, *gap, _PROVEN_COST):
+                if claim(clock, *gap, _PROVEN):
                     break
         return runs
 
@@ -189,44 +208,28 @@ def _is_new(clock: Clock, others: list[Clock], sample: int) -> bool:
     return all(abs(clock.chip(sample) - other.chip(sample)) > 4 for other in others)
 
 
-class EditList(NamedTuple):
-    """All in steps.
-
-    Attributes:
-        runs: They cover the track: each step has the clock that it should follow.
-        foreign: Spans that were inserted, or pasted from another moment of the file.
-        marked: From the first step that shows the mark to the last.
-    """
-
-    runs: list[Run]
-    cuts: list[int]
-    foreign: list[tuple[int, int]]
-    marked: tuple[int, int]
-
-
-def edits_of(runs: list[Run], known: Signal, signal: Signal, sound: Signal, length: int) -> EditList:
-    """`signal` is `sound`, weighted."""
-    own = [run for take in _own_takes(_takes(runs, _JUMP)) for run in take]
-    foreign = [(run.start, run.stop) for run in sorted({*runs} - {*own})]
-    joints, cuts = [0], []
-    for before, after in pairwise(own):
-        jump = skipped(before, after)
-        if abs(jump) <= _SLIP:
-            joints.append(max(after.start, joints[-1]))
-            continue
-        added = round(-jump / after.clock.pace / STEP) if jump < -_JUMP else 0
-        is_insertion = 0 < added <= after.start - before.stop + _SLACK // 2
-        joint = _joint(before, after, known, signal, added if is_insertion else 0)
-        joints.append(max(joint, joints[-1]))
-        if is_join(before, after, sound):
-            continue
-        if is_insertion:
-            foreign.append((joint, joint + added))
-        if abs(jump) > _JUMP:
-            cuts.append(joints[-1])
+def edits_of(
+    runs: list[Run], known: Signal, signal: Signal, sound: Signal, length: int
+) -> tuple[EditList, list[Run]]:
+    """The edit list, and runs that give every step its clock. `signal` is `sound`, weighted."""
+    pasted = EditList.of((run.passage for run in runs), _JUMP / RATE).pasted
+    is_pasted = during(np.array([run.passage.start for run in runs]), pasted)
+    own, joints = [run for run, is_other in zip(runs, is_pasted, strict=True) if not is_other], [0]
+    for at, (before, after) in enumerate(pairwise(list(own))):
+        jump, joint = skipped(before, after), max(after.start, joints[-1])
+        if abs(jump) > _SLIP:
+            added = round(-jump / after.clock.pace / STEP) if jump < -_JUMP else 0
+            added = added if added <= after.start - before.stop + _SLACK // 2 else 0
+            joint = max(_joint(before, after, known, signal, added), own[at].start + 1)
+            own[at : at + 2] = (
+                own[at]._replace(stop=joint),
+                after._replace(start=min(joint + added, after.stop - 1)),
+            )
+        joints.append(joint)
+    edits = replace(EditList.of((run.passage for run in own), _JUMP / RATE), pasted=pasted)
+    edits = edits.bridged(lambda a, b: is_padding(sound, a.end * RATE, b.start * RATE, -a.jump_to(b) * RATE))
     bounds = pairwise([*joints, length])
-    covering = [Run(a, b, run.clock) for run, (a, b) in zip(own, bounds, strict=True) if a < b]
-    return EditList(covering, cuts, foreign, (own[0].start, own[-1].stop))
+    return edits, [Run(a, b, run.clock) for run, (a, b) in zip(own, bounds, strict=True) if a < b]
 
 
 def is_retimed(
@@ -247,7 +250,7 @@ def is_retimed(
     # A word replaced by a shorter or longer one leaves such a gap too, but no scraps on the way across it.
     if any(len(scraps(*pair)) >= 2 for pair in drifts):
         return True
-    longest = max(take[-1].stop - take[0].start for take in _takes(runs, _SLIP))
+    longest = max(take[-1].stop - take[0].start for take in _takes(runs))
     return longest < (2 if drifts else 1) * _SCRAP and _length(runs) < 0.6 * sounding
 
 
@@ -255,29 +258,14 @@ def _length(runs: list[Run]) -> int:
     return sum(run.stop - run.start for run in runs)
 
 
-def _takes(runs: list[Run], jump: float) -> list[list[Run]]:
-    """Neighbouring runs with no greater jump between them."""
+def _takes(runs: list[Run]) -> list[list[Run]]:
+    """Neighbouring runs whose clock does not slip."""
     takes = [[runs[0]]]
     for before, after in pairwise(runs):
-        if abs(skipped(before, after)) > jump:
+        if abs(skipped(before, after)) > _SLIP:
             takes.append([])
         takes[-1].append(after)
     return takes
-
-
-def _own_takes(takes: list[list[Run]]) -> list[list[Run]]:
-    """Without those pasted over another: the clock before them is taken up again after them."""
-    own: list[list[Run]] = []
-    for take in takes:
-        for back in range(2, min(len(own), 8) + 1):
-            pasted = sum(map(_length, own[1 - back :]))
-            resumes = abs(skipped(own[-back][-1], take[0])) <= _JUMP
-            if resumes and pasted < _length(own[-back]) + _length(take):
-                own[-back:] = [own[-back] + take]
-                break
-        else:
-            own.append(take)
-    return own
 
 
 def _joint(before: Run, after: Run, known: Signal, signal: Signal, added: int) -> int:
@@ -285,8 +273,8 @@ def _joint(before: Run, after: Run, known: Signal, signal: Signal, added: int) -
     start = max(before.start, before.stop - _SLACK)
     stop = max(min(after.stop, after.start + _SLACK), start + added + 1)
     fits = (_support(signal, run.clock.play(known), start, stop, KNOWN_OVER_TAG) for run in (before, after))
-    early, late = (np.cumsum(np.concatenate([[0], each.mean(axis=0)])) for each in fits)
-    fit = early[: len(early) - added] - late[added:]
-    if not added and fit.max() < early.max() - late.min() - _FORGED:  # neither clock explains the gap
-        return start + int(early.argmax())
-    return start + int(fit.argmax())
+    early, late = (each.mean(axis=0) for each in fits)
+    at = handover(early, late, added)
+    last, first = handover(early, 0 * late), handover(0 * early, late)
+    is_forged = early[:at].sum() + late[at:].sum() < early[:last].sum() + late[first:].sum() - _KNOWN.jump
+    return start + (last if is_forged and not added else at)  # if neither clock explains the gap, it follows

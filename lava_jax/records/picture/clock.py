@@ -1,203 +1,115 @@
-"""Which original frame each received one shows: a speed, and a path through offsets (Viterbi, 1967).
+"""The edit list of a registered picture: the best path through the lags at which its frames matched."""
 
-Costs are in logarithms of a distance, per 40 ms.
-"""
-
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from lava_jax.records.picture.likeness import Likeness, Numbers
+from lava_jax.records.picture.frames import Copy
+from lava_jax.records.picture.scan import Scan
+from lava_jax.records.picture.similarity import correlation, similarity
+from lava_jax.sync.edits import EditList, Passage, during, edges
+from lava_jax.sync.path import Moves, Run, best_path
 
-_ALIKE, _WORST = 0.35, 2.0  # frames within the first of the best one are as good, and none costs more
-_DRIFT, _JUMP, _SPEED = 1.0, 7.0, 4.0  # to move by one step, to go anywhere, and to change the speed
-_BEYOND = np.float32(0.3)  # outside the original, or a still scene would cling to its first frame
-_CHANCE = 0.2  # the `kinship` below which the path followed noise
+_WORST = -2.0  # a frame of 40 ms gains 1 at its best lag, and at least this
+_MOVES = Moves(jump=8.0, drift=3.0, reach=1)
+_BEYOND = 0.5  # what it loses outside the original, or a still scene would cling to its first frame
+_TIE = 0.02  # what it gains at the lag that was guessed
+_TOLERANCE = 2.0, 0.04  # the similarity by which a frame may fall short of its best, and the share besides
 _JITTER = 0.04  # seconds by which a new frame rate moves a frame
-_CUT, _WITHIN = 0.1, 0.6  # seconds: a cut moves the clock at least so far, within so long
+_CUT = 0.1  # seconds
 _REPEAT = 0.27  # seconds for which a low frame rate may show one frame
-_PASSAGES = 10  # offsets that the path can choose from, each with its surroundings
-_DISTANCES = 1 << 22  # between probes and all original frames
+_LAGS = 256  # that the path can choose from, besides their neighbours
+_CHANCE = 0.2  # the `kinship` below which the path followed noise
 
 
 class Clock(NamedTuple):
-    """Per received frame.
+    """When each frame was, in the original.
 
     Attributes:
-        marked: Its time in the original. The clock runs on through frames that are `displaced`.
-        shown: The original frame near that time that it is most like.
-        misfit: How much more it is like a frame of another time.
-        displaced: It is frozen, or replayed from elsewhere.
-        cuts: The frames at which the clock jumps.
-        lively: The frames between those that repeat the first and those that repeat the last.
-        told: Whether the content fixes the time at all.
+        edits: None if the content does not fix the time.
+        displaced: The frames that show another moment than their own: frozen, replayed or reversed.
         kinship: The correlation of what moves in the two tracks.
     """
 
-    marked: Float[np.ndarray, "frames"]
-    shown: Int[np.ndarray, "frames"]
-    misfit: Float[np.ndarray, "frames"]
+    edits: EditList | None
     displaced: Bool[np.ndarray, "frames"]
-    cuts: list[int]
-    lively: slice
-    speed: float
-    told: bool
     kinship: float
 
 
-class _Route(NamedTuple):
-    cost: float
+class _Path(NamedTuple):
+    total: float
     speed: float
-    offsets: Float[np.ndarray, "frames"]
-    best: Float[np.ndarray, "frames"]  # each frame's least distance at any offset
-    told: bool
+    lags: Float[np.ndarray, "lags"]
+    runs: list[Run]
+    is_told: bool
 
 
-def follow(likeness: Likeness, offset: float) -> Clock:
-    """`offset` is where the first frame is taken to be, if the content does not say."""
-    received, original = likeness.footage
-    times, every = received.times - received.times[0], np.arange(len(received))
-    step = min(original.period, _JITTER)
-    probes = spread(len(received), int(np.clip(_DISTANCES // len(original), 32, 400)))
-    originals = np.arange(len(original))
-    excess = likeness(probes, originals)
-    for refine in (Likeness.uncovered, Likeness.tuned):
-        if (refined := refine(likeness, probes, excess.argmin(1))) is not likeness:
-            likeness, excess = refined, refined(probes, originals)
-    excess = (excess - excess.min(1, keepdims=True)).clip(max=_ALIKE + _WORST)
-    since, lively = _repeats(likeness), _lively(likeness)
-
-    def distances(moments: Callable[[Numbers], np.ndarray]) -> np.ndarray:
-        parts = []
-        for frames in np.array_split(every, len(every) // 256 + 1):
-            wanted, where = np.unique(original.nearest(moments(frames)), return_inverse=True)
-            parts.append(np.take_along_axis(likeness(frames, wanted), where, 1))
-        return np.vstack(parts)
-
-    def route(speed: float) -> _Route:
-        # Offsets count in steps from the one that the best probe gives, so that frames meet exactly.
-        matched = original.times[excess.argmin(1)] - speed * times[probes]
-        origin = matched[excess.mean(1).argmax()]
-        tried = np.unique(np.rint((np.append(matched, offset) - origin) / step))
-        moments = speed * times[probes, None] + origin + step * tried
-        states = _passages(
-            tried,
-            np.take_along_axis(excess, original.nearest(moments), 1),
-            abs(origin + step * tried - offset),
-        )
-        offsets = origin + step * states
-        found = distances(lambda frames: speed * times[frames, None] + offsets)
-        best = found.min(1)
-        found -= best[:, None]
-        cost = (found - _ALIKE * (1 if likeness.slack is None else 2.5)).clip(0, _WORST)
-        cost = np.minimum(cost, ndimage.minimum_filter1d(cost, 2 * round(_JITTER / step) + 1) + 0.15)
-        cost = np.minimum(cost, cost[since]) * np.float32(min(received.period / 0.04, 2))
-        middle, length = original.times[[0, -1]].mean(), np.ptp(original.times) + original.period
-        cost += _BEYOND * (abs(speed * times[:, None] + offsets - middle) > length / 2 + _CUT)
-        cost[: lively.start] = cost[lively.stop :] = 0
-        told = bool(np.ptp(cost.sum(0)) > _JUMP)
-        # Ties go to the nearer frames, or else to the offset that was given.
-        ties = found.clip(max=1) if told else np.tanh(abs(offsets - offset))
-        total, path = _viterbi(cost + np.float32(0.5 / len(cost)) * ties, states)
-        total = max(total, _JUMP * len(_cuts(offsets[path], times)[1]))  # however it was reached
-        return _Route(
-            total + _SPEED * ((speed != 1) + float(np.log2(speed)) ** 2), speed, offsets[path], best, told
-        )
-
-    chosen = route(1.0)
-    if chosen.cost > _SPEED:
-        chosen = min(chosen, route(_speed(excess, times[probes], original.times)), key=lambda each: each.cost)
-    offsets, cuts, displaced = _cuts(chosen.offsets, times)
-    marked = chosen.speed * times + offsets
-    around = step * np.arange(-(reach := round(2 * _JITTER / step)), reach + 1)
-
-    def nearby(frames: Numbers) -> np.ndarray:
-        return np.hstack([marked[frames, None] + around, marked[since[frames], None] + around])
-
-    found = distances(nearby)
-    choice = (found + np.tile(abs(around), 2) / _JITTER * 0.03).argmin(1)
-    misfit = (found.min(1) - chosen.best).clip(0)
-    shown = original.nearest(nearby(every)[every, choice])
-    kinship = likeness.kinship(probes, shown[probes])
-    told = chosen.told and kinship > _CHANCE
-    return Clock(marked, shown, misfit, displaced, cuts, lively, chosen.speed, told, kinship)
+def follow(seen: Scan, copy: Copy, guess: EditList | None) -> Clock:
+    speeds = {1.0, round(_speed(seen, copy), 3), round(guess.speed, 3) if guess else 1.0}
+    path = max((_path(seen, copy, speed, guess) for speed in sorted(speeds)), key=lambda each: each.total)
+    if not path.runs:
+        return Clock(None, np.zeros(len(seen.times), bool), 0.0)
+    passages, matched = [], np.zeros(len(seen.times), bool)
+    for run in path.runs:
+        times, lags = edges(seen.times)[run.start : run.steps.stop + 1], path.lags.take(run.lags, mode="wrap")
+        passages.append(Passage(times, path.speed * times + np.append(lags, lags[-1]), path.speed))
+        matched[run.steps] = True
+    edits = EditList.of(passages, _CUT)
+    matched &= ~during(seen.times, edits.pasted)
+    some = np.flatnonzero(matched & seen.compared)
+    some = some[:: len(some) // 400 + 1]
+    kinship = correlation(seen.cells[some], copy.cells[copy.nearest(edits.marked_at(seen.times[some]))])
+    is_told = path.is_told and kinship > _CHANCE
+    return Clock(edits if is_told else None, seen.compared & ~matched, kinship)
 
 
-def spread(count: int, most: int) -> Numbers:
-    """At most so many of `count` frames, evenly."""
-    return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
+def _speed(seen: Scan, copy: Copy) -> float:
+    """The median over pairs of frames a quarter of the track apart."""
+    times, marked = seen.times[seen.compared], copy.times[seen.numbers[seen.compared]]
+    if not (apart := len(times) // 4):
+        return 1.0
+    speeds = (marked[apart:] - marked[:-apart]) / (times[apart:] - times[:-apart] + 1e-9)
+    return float(np.median(speeds).clip(0.25, 4))
 
 
-def _passages(tried: np.ndarray, excess: Float[np.ndarray, "probes tried"], doubt: np.ndarray) -> np.ndarray:
-    """The offsets that explain most probes, each those that the ones before do not, and their neighbours."""
-    picks, left = [doubt.argmin()], np.full((len(excess), 1), np.inf)
-    for _ in range(_PASSAGES):
-        picks.append(np.minimum(excess, left).sum(0).argmin())
-        left = np.minimum(left, excess[:, picks[-1:]])
-    return np.union1d(tried[picks, None] + np.arange(-4, 5), tried[picks[1]] + np.arange(-16, 17))
+def _path(seen: Scan, copy: Copy, speed: float, guess: EditList | None) -> _Path:
+    step, found = min(copy.period, _JITTER), (copy.times[seen.numbers] - speed * seen.times)[seen.compared]
+    origin = np.quantile(found, 0.5, method="lower")  # lags count in steps from here, so that frames meet
+    tried, counts = np.unique(np.rint((found - origin) / step), return_counts=True)
+    middle = seen.times[[len(seen.times) // 2]]
+    guessed = np.rint((((guess.marked_at(middle) if guess else middle) - speed * middle) - origin) / step)
+    likely = np.append(tried[np.argsort(-counts)[:_LAGS]], guessed)
+    lags = origin + step * np.unique(likely[:, None] + np.arange(-4, 5))
+    sums = np.zeros(len(lags))
+
+    def gains() -> Iterator[np.ndarray]:
+        repeated, lengths = _repeats(seen), np.diff(edges(seen.times)).clip(max=4 * _JITTER)
+        for first in range(0, len(seen.times), 64):
+            own = slice(first, first + 64)
+            marked = speed * seen.times[own, None] + lags
+            wanted, where = np.unique(copy.nearest(marked), return_inverse=True)
+            fits = similarity(seen.cells[own], copy.cells[wanted])
+            fits = np.take_along_axis(fits, where.reshape(-1, len(lags)), 1)
+            best = fits.max(1, keepdims=True)
+            gain = (1 - (best - fits) / (_TOLERANCE[0] + _TOLERANCE[1] * best)).clip(_WORST)
+            gain = np.maximum(gain, ndimage.maximum_filter1d(gain, 2 * round(_JITTER / step) + 1) - 0.2)
+            gain[repeated[own]] = 1
+            gain -= _BEYOND * ((marked < copy.times[0] - _CUT) | (marked > copy.times[-1] + _CUT))
+            gain[~seen.compared[own]] = -1
+            gain *= lengths[own, None] / _JITTER
+            sums[:] += gain.sum(0)
+            yield from gain + _TIE * np.isclose(lags, origin + step * guessed)
+
+    total, runs = best_path(gains(), _MOVES)
+    return _Path(total - _MOVES.jump / 2 * (speed != 1), speed, lags, runs, bool(np.ptp(sums) > _MOVES.jump))
 
 
-def _viterbi(cost: Float[np.ndarray, "frames states"], states: np.ndarray) -> tuple[float, Numbers]:
-    moves = np.minimum(_DRIFT * np.square(states[:, None] - states), _JUMP)
-    total, came = np.zeros(len(states)), np.zeros(cost.shape, np.uint8)
-    for frame, each in enumerate(cost):
-        ways = total + moves
-        came[frame] = ways.argmin(1)
-        total = ways.min(1) + each
-    path = [total.argmin()]
-    for each in came[:0:-1]:
-        path.append(each[path[-1]])
-    return float(total.min()), np.array(path[::-1], int)
-
-
-def _speed(excess: Float[np.ndarray, "probes originals"], times: np.ndarray, originals: np.ndarray) -> float:
-    """Of the lines through two probes' nearest frames, the slope of that which suits all probes best."""
-    matched, (one, other) = (
-        originals[excess.argmin(1)],
-        np.random.default_rng(0).integers(len(times), size=(2, 2000)),
-    )
-    slopes = ((matched[one] - matched[other]) / (times[one] - times[other] + 1e-9)).clip(0.25, 4)
-    lines = matched[one, None] + slopes[:, None] * (times - times[one, None])
-    frames = np.searchsorted((originals[1:] + originals[:-1]) / 2, lines)
-    return float(slopes[excess[np.arange(len(times)), frames].sum(1).argmin()])
-
-
-def _repeats(likeness: Likeness) -> Numbers:
-    """For each frame the first of its run of repeats, if a low frame rate explains that run."""
-    received, every = likeness.footage[0], np.arange(len(likeness.footage[0]))
-    change = likeness.changes(every, (every - 1).clip(0))
-    fresh = change >= 0.15 * ndimage.maximum_filter1d(change, 2 * round(_REPEAT / received.period) + 1)
-    since = np.maximum.accumulate(every * fresh)
-    last = np.searchsorted(since, since, "right") - 1
-    return np.where(received.times[last] - received.times[since] < _REPEAT - received.period, since, every)
-
-
-def _lively(likeness: Likeness) -> slice:
-    every = np.arange(len(likeness.footage[0]))
-    first, last = (
-        int(np.argmax(likeness.changes(way, 0 * way + way[0]) > 2)) for way in (every, every[::-1])
-    )
-    return slice(max(first - 1, 0), len(every) - max(last - 1, 0))
-
-
-def _cuts(offsets: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, list[int], Bool[np.ndarray, "frames"]]:
-    """The offsets without their excursions, the jumps that are left, and the frames of those excursions."""
-    offsets, displaced, cuts = offsets.copy(), np.zeros(len(times), bool), []
-    moves = np.flatnonzero(np.diff(offsets)) + 1
-    done = 0
-    for start in moves.tolist():
-        apart = abs(offsets[start : np.searchsorted(times, times[start] + _WITHIN)] - offsets[start - 1])
-        if start < done or apart.max() < _CUT:
-            continue
-        away = start + int(np.argmax(apart >= _CUT))
-        later = moves[moves > away]
-        if len(back := later[abs(offsets[later] - offsets[start - 1]) < _CUT / 2]):
-            done = int(back[0])
-            offsets[start:done], displaced[start:done] = offsets[start - 1], True
-        else:
-            done = start + int(apart.argmax()) + 1
-            cuts.append(start + int(abs(np.diff(offsets[start - 1 : done])).argmax()))
-    return offsets, cuts, displaced
+def _repeats(seen: Scan) -> Bool[np.ndarray, "frames"]:
+    """The frames that show the same as the one before, if a low frame rate explains that."""
+    is_fresh = np.diff(seen.numbers, prepend=-1) != 0
+    run = np.cumsum(is_fresh) - 1
+    starts = seen.times[is_fresh]
+    return ~is_fresh & (np.diff(starts, append=seen.times[-1]) < _REPEAT)[run]

@@ -1,41 +1,34 @@
-"""Feeds the model an aligned track, window by window, and gathers a `Reading`."""
+"""From a received picture and a record's copy to a `Reading`: register, judge, and list the edits."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import ndimage, special
+from jaxtyping import Bool
 
-from lava_jax.compiling import quick_jit
-from lava_jax.marks.interface import Overlays, Reading
+from lava_jax.marks.interface import Overlay, Reading
+from lava_jax.marks.overlays import overlays_in
 from lava_jax.marks.picture import fades
 from lava_jax.media import PictureTrack
-from lava_jax.media.tracks import ahead
-from lava_jax.records.picture.alignment import CELL, Alignment, align
-from lava_jax.records.picture.copy import size_for
-from lava_jax.records.picture.features import Cells, windows
-from lava_jax.records.picture.footage import THUMBNAIL, Footage, centres, resized
-from lava_jax.records.picture.model import PictureComparer, shipped
-from lava_jax.records.picture.overlays import overlaid
-from lava_jax.records.picture.warp import BLEED, IDENTITY
+from lava_jax.records.picture.clock import Clock, follow
+from lava_jax.records.picture.frames import Copy
+from lava_jax.records.picture.judging import MOST, WHOLE, Judgement
+from lava_jax.records.picture.model import PictureComparer, load
+from lava_jax.records.picture.pairs import CELL
+from lava_jax.records.picture.scan import Scan, scanned
+from lava_jax.records.picture.tracking import Tracker
+from lava_jax.sync import warp as warps
+from lava_jax.sync.edits import STEP, EditList, edges, runs
 
-_BATCH = 16  # frames
-# Nats per 40 ms. Errors last from frame to frame, so no one frame may decide, unless most of it was changed.
-_LEAST, _MOST, _WHOLE = -3.0, 6.0, 24.0
-_DOUBT = 30.0  # nats held back for footage unlike any in training; a face swap has 60 or more
-_OUTLINE = -2.0  # the log odds from which a cell is drawn, in a frame that is changed
-_SPECK = 40.0  # nats above that, in all, below which a place is not drawn beside a larger one
+Mask = Bool[np.ndarray, "frames"]
 _WIPED = 0.25  # the share of its contrast below which a frame shows nothing
-# A frame is of this video if few of its cells were changed, and its detail agrees. The second limit of each
-# holds if the mark names the record, or if what moves in the two correlates by `_KIN`.
-_CHANGED, _AGREED, _KIN = (0.12, 0.6), (0.5, 0.35), 0.6
-_PLAIN = 20  # cells of detail, below which a frame tells little
-_FLAT = 0.04  # the texture of a flat cell, of which a plain picture has enough to outweigh that
+_UNLIKE = 0.25  # the agreement below which a frame is plainly another than the one that it should show
+# A frame is of this video if at most the first share of its cells was altered. The second holds if the video
+# is known: the mark names the record, or what moves in the two correlates by `_KIN`.
+_CHANGED, _KIN = (0.12, 0.6), 0.6
 _ENOUGH = 0.3  # seconds of such frames
-_REACH = 10.0, 4.0  # cells, and more per squared level of error; benchmarks/record_reach.py checks it
 _FACE = 135  # cells, 15% of the copy; a larger reach confirms nothing, or noise all over would excuse a fake
-_run = quick_jit(PictureComparer.__call__)
+_DISSOLVE, _BLENDED = 1.2, 0.7  # its most seconds, and the share of the usual agreement below which it begins
+_DEGRADED = "The picture is so degraded that a replaced face could go unseen."
 
 
 def compare(
@@ -43,147 +36,125 @@ def compare(
     original: PictureTrack,
     mark: Reading | None = None,
     *,
+    guess: EditList | None = None,
     model: PictureComparer | None = None,
 ) -> Reading:
     """Where and when `received` differs from `original`, the copy in a record, by more than a repost would.
 
-    `mark` is the watermark's reading of `received`, if that names this record. It spares most of the search.
+    `found` is False for another video, and None if the two look alike but too little moves to prove it.
+
+    Args:
+        mark: The watermark's reading of `received`, if that names this record. It spares most of the search.
+        guess: Otherwise the edit list of the file's sound does.
     """
-    is_named = bool(mark and mark.found)
-    was = Footage.of_copy(original)
-    seen = Footage.like(was, received)
-    unrelated = Reading(seen.times, np.ones(len(seen), np.float32), found=False)
-    told = (mark.marked_times, mark.placement) if mark and is_named else (None, None)
-    if not (alignment := align(seen, was, *told)):
-        return unrelated
-    clock, size = alignment.clock, size_for(received.aspect, THUMBNAIL)
-    maps, covers = np.zeros((2, len(seen), *size), np.uint8)
-    rows, done = [], 0
-    # Where the centres of the cells lie in the received frame, from 0 to 1.
-    down, across = (
-        (part.start + CELL * (np.arange(count // CELL) + 0.5)) / side
-        for part, count, side in zip(alignment.box, alignment.inside.shape, alignment.size, strict=True)
-    )
-    checked = resized(alignment.covered, size) > 0.5
-    draw = partial(_drawn, down=down, across=across, checked=checked)
-    for cells in ahead(windows(alignment), 1):
-        odds = log_odds(model or shipped(), cells.features)
-        changed = _outlined(odds)
-        hidden = overlaid(changed, cells.powers, down, across)
-        own, done = slice(done, done + len(odds)), done + len(odds)
-        maps[own], covers[own] = draw(changed), draw(changed & hidden)
-        share = (changed & ~hidden).sum((1, 2)) / cells.judged.sum()
-        pooled = _pooled(odds, share), _pooled(np.where(hidden, -30, odds), share)
-        agreement = _agreement(cells, ~hidden, alignment.warp is IDENTITY or clock.kinship > _KIN)
-        rows.append((*pooled, share, cells.contrast, agreement, _reach(cells)))
-    *both, share, contrast, agreement, reach = map(np.concatenate, zip(*rows, strict=True))
+    copy, is_named = Copy(original), bool(mark and mark.found)
+    guess = mark.edits if mark and is_named and mark.edits else guess
+    placed = mark.warps[0] if mark and is_named and mark.warps is not None else None
+    scan, judgement = scanned(Tracker(copy, guess, placed)(received), copy, model or load())
+    if judgement:
+        clock = follow(scan, copy, guess)
+        is_known = is_named or clock.kinship > _KIN
+        if _is_ours(scan, judgement, is_known):
+            return _reading(scan, judgement, clock, copy, is_known)
+    is_replaced = not is_named and bool(scan.foreign.sum() > 0.9 * len(scan.times))
+    return Reading(scan.times, np.ones(len(scan.times), np.float32), found=False, replaced=is_replaced)
 
-    ratios, wiped = np.stack(both), contrast < _WIPED
-    ratios[:, wiped] = _WHOLE
-    ratios[:, clock.displaced] = ratios[:, clock.displaced].clip(_MOST)
-    is_known = is_named or clock.kinship > _KIN
-    if np.sum((share < _CHANGED[is_known]) & (agreement > _AGREED[is_known]) & ~wiped) < min(
-        _ENOUGH / seen.period, len(seen) / 2
-    ):
-        return unrelated
-    maps[wiped | (clock.displaced & ~maps.any((1, 2)))] = 255 * checked
-    intact = ratios[1] < 0
-    profile = np.vstack(
-        [
-            fades.profile(255 / 219 * (seen.thumbnails[max(at - 1, 0) : at + 1024] - 16.0))[at > 0 :]
-            for at in range(0, len(seen), 1024)
-        ]
-    )
-    faded = fades.faded(profile, intact & (contrast > 0.7)) & ~intact
-    ratios[:, faded], maps[faded], covers[faded] = np.nan, 0, 0
-    edges = np.append(seen.times, seen.times[-1] + seen.period)
-    pace = np.diff(edges) / 0.04
+
+def _is_ours(scan: Scan, judgement: Judgement, is_known: bool) -> bool:
+    """A plain patch fits anywhere, so it counts only if it was not reframed, or its video is known."""
+    ours = (scan.anchored | is_known | (not scan.is_reframed)) & (scan.contrast > _WIPED)
+    ours = ours[scan.compared] & (judgement.changed < _CHANGED[is_known])
+    lengths = np.diff(edges(scan.times))
+    return bool(lengths[scan.compared][ours].sum() >= min(_ENOUGH, lengths.sum() / 2))
+
+
+def _reading(scan: Scan, judgement: Judgement, clock: Clock, copy: Copy, is_known: bool) -> Reading:
+    bounds, checked = edges(scan.times), judgement.checked.mean(0) > 0.5
+    ratios = np.full(len(scan.times), np.nan, np.float32)
+    maps, overlays = np.zeros((2, len(ratios), *checked.shape), np.uint8)
+    ratios[scan.compared] = judgement.log_ratio
+    maps[scan.compared], overlays[scan.compared] = judgement.maps, judgement.overlays
+
+    other = _is_other(scan, copy)
+    ratios[other] = WHOLE
+    ratios[clock.displaced] = np.fmax(ratios[clock.displaced], MOST)
+    maps[(other | clock.displaced) & ~maps.any((1, 2))] = 255 * checked
+    faded = _is_faded(scan, ratios < 0)
+    ratios[faded], maps[faded] = np.nan, 0
+    pace = np.diff(bounds) / STEP
     ratios *= np.maximum(pace.clip(max=1), pace.clip(max=16) / 4)  # only a frame shown for long decides alone
-    least = float(np.quantile(reach, 0.75)) * float(np.hypot(1, alignment.blur))  # blur spreads a change
+
+    unmatched = ~(scan.compared | faded | (scan.contrast < _WIPED))
+    footage = [
+        (a, b) for a, b in _at_ends(~scan.compared | _is_dissolve(scan, ratios > 0)) if unmatched[a:b].any()
+    ]
+    around = (Overlay(a, b, 1.0, "visual", (0, 0, 1, 1)) for a, b in bounds[runs(scan.surrounded)].tolist())
+    areas = np.array([abs(warps.area(warp)) for warp in scan.warps[scan.compared][::8]])
+    shown = np.quantile(areas * judgement.checked[::8].mean((1, 2)), 0.1)
+    cells = float(np.quantile(judgement.reach, 0.75))
     return Reading(
-        times=seen.times,
-        score=np.where(faded, np.nan, maps.mean((1, 2)) / 255).astype(np.float32),
-        log_ratio=ratios[0],
-        found=True,
-        marked_times=clock.marked if clock.told else None,
-        cuts=tuple(float(seen.times[at]) for at in clock.cuts),
+        times=scan.times,
+        score=np.where(np.isnan(ratios), np.nan, maps.mean((1, 2)) / 255).astype(np.float32),
+        log_ratio=ratios,
+        found=is_known or None,
+        edits=clock.edits,
         maps=maps,
-        notes=tuple(_notes(alignment, np.diff(edges)[faded].sum())),
-        held=tuple((float(edges[a]), float(edges[b])) for a, b in _held(clock.lively, intact)),
-        reach=min(1.0, least * CELL**2 / float(np.prod(alignment.size))),
-        unconfirmed=("The picture is too degraded for the record to confirm it.",) * (least > _FACE),
+        notes=tuple(_notes(checked.mean(), shown, np.diff(bounds)[faded].sum())),
+        unconfirmed=(_DEGRADED,) if cells > _FACE else (),
+        held=tuple((bounds[a], bounds[b]) for a, b in _held(scan, clock.displaced)),
+        footage=tuple((bounds[a], bounds[b]) for a, b in footage),
+        unregistered=tuple((bounds[a], bounds[b]) for a, b in runs(unmatched & ~other)),
+        reach=min(1.0, cells * CELL**2 / (float(np.median(areas)) * np.prod(copy.size))),
         checked=checked,
-        overlays=Overlays(covers, ratios[1]) if covers.any() else None,
-        placement=None if alignment.warp is IDENTITY else alignment.warp,
+        overlays=(*overlays_in(overlays, scan.times), *around),
+        warps=scan.warps if scan.is_reframed else None,
+        layers=("record",),
     )
 
 
-def log_odds(
-    model: PictureComparer, features: Float[np.ndarray, "frames rows columns features"]
-) -> Float[np.ndarray, "frames rows columns"]:
-    """The model's, in batches of few shapes."""
-    count, rows, columns, _ = features.shape
-    padded = np.pad(features, [(0, -count % _BATCH), (0, -rows % 8), (0, -columns % 8), (0, 0)])
-    batches = np.split(padded, len(padded) // _BATCH)
-    return np.concatenate([_run(model, each) for each in batches])[:count, :rows, :columns]
+def _is_other(scan: Scan, copy: Copy) -> Mask:
+    """The frames that plainly show something else: keypoints say so, or the warp held still meanwhile."""
+    is_placed = np.zeros(len(scan.times), bool)
+    for start, stop in runs(~scan.compared):
+        is_inner = start > 0 and stop < len(is_placed)
+        is_still = is_inner and warps.apart(scan.warps[start - 1], scan.warps[stop], copy.size) < CELL
+        is_placed[start:stop] = is_still or scan.foreign[start:stop].any()
+    return (is_placed & (scan.agreement < _UNLIKE)) | (scan.contrast < _WIPED)
 
 
-def _outlined(odds: Float[np.ndarray, "frames rows columns"]) -> Bool[np.ndarray, "frames rows columns"]:
-    """The places that gather enough evidence over their cells and frames, which specks do not."""
-    changed = (odds > _OUTLINE) & (special.logsumexp(odds, (1, 2), keepdims=True) > _DOUBT)
-    places = ndimage.label(changed)[0]
-    evidence = np.bincount(places.ravel(), (changed * (odds - _OUTLINE)).ravel())
-    return changed & (evidence >= min(_SPECK, evidence.max()))[places]
+def _is_faded(scan: Scan, intact: Mask) -> Mask:
+    profile = np.stack([100 * scan.contrast, scan.compared | (scan.contrast < 2 * _WIPED)], -1)
+    return fades.faded(profile, intact & (scan.contrast > 0.7)) & ~intact
 
 
-def _pooled(odds: Float[np.ndarray, "frames rows columns"], share: np.ndarray) -> Float[np.ndarray, "frames"]:
-    nats = special.logsumexp(odds, (1, 2)) - _DOUBT
-    return nats.clip(_LEAST, _MOST + (_WHOLE - _MOST) * share**2).astype(np.float32)
+def _is_dissolve(scan: Scan, altered: Mask) -> Mask:
+    """Altered frames in which the original blends with a picture that was not registered."""
+    found, usual, bounds = np.zeros_like(altered), np.median(scan.agreement[scan.compared]), edges(scan.times)
+    lost = np.pad(~scan.compared, 1)
+    for start, stop in runs(altered & scan.compared):
+        edge = [frame for frame, is_lost in ((start, lost[start]), (stop - 1, lost[stop + 1])) if is_lost]
+        is_blend = any(scan.agreement[frame] < _BLENDED * usual for frame in edge)
+        found[start:stop] = is_blend and bounds[stop] - bounds[start] < _DISSOLVE
+    return found
 
 
-def _agreement(cells: Cells, where: np.ndarray, is_placed: bool) -> Float[np.ndarray, "frames"]:
-    """The share of the detail that both show. A plain patch fits anywhere, so it must be placed otherwise."""
-    powers = cells.powers
-    texture = special.expit(np.maximum(powers.texture, powers.seen_texture) - 2)
-    detail = where * cells.judged * (texture - _FLAT).clip(0)
-    shared = detail * (1 - np.exp(powers.novelty - powers.seen_texture))
-    return (shared.sum((1, 2)) + _PLAIN * is_placed) / (detail.sum((1, 2)) + _PLAIN)
+def _held(scan: Scan, displaced: Mask) -> Iterator[tuple[int, int]]:
+    """Frames at either end that repeat one frame, if the original moves on meanwhile."""
+    for end in 0, -1:
+        for start, stop in _at_ends(scan.compared & (abs(scan.numbers - scan.numbers[end]) <= 1)):
+            if displaced[end] and (stop == len(displaced) if end else start == 0):
+                yield start, stop
 
 
-def _reach(cells: Cells) -> Float[np.ndarray, "frames"]:
-    """The cells that a change must cover, from the error that each frame expects where it moves most."""
-    motion, error = (
-        np.asarray(each)[:, cells.judged > 0] for each in (cells.powers.motion, cells.expected[0])
-    )
-    moving = motion >= np.quantile(motion, 2 / 3, axis=1, keepdims=True)
-    return _REACH[0] + _REACH[1] * np.exp(error.mean(1, where=moving))
+def _at_ends(mask: Mask) -> list[tuple[int, int]]:
+    return [(start, stop) for start, stop in runs(mask).tolist() if start == 0 or stop == len(mask)]
 
 
-def _drawn(cells: np.ndarray, down: np.ndarray, across: np.ndarray, checked: np.ndarray) -> np.ndarray:
-    """A map over the whole received frame."""
-    rows, columns = (
-        np.stack([np.interp(centres(side) + 0.5, places, one) for one in np.eye(len(places))], 1)
-        for places, side in zip((down, across), checked.shape, strict=True)
-    )
-    return np.rint(255 * checked * (rows @ cells @ columns.T)).astype(np.uint8)
-
-
-def _held(lively: slice, intact: Bool[np.ndarray, "frames"]) -> Iterator[tuple[int, int]]:
-    """Frames at either end that repeat an intact one, until the original has moved on."""
-    if intact[: lively.start + 1].any() and not intact[0]:
-        yield 0, lively.start + 1
-    if intact[lively.stop - 1 :].any() and not intact[-1]:
-        yield lively.stop - 1, len(intact)
-
-
-def _notes(alignment: Alignment, faded_seconds: float) -> Iterator[str]:
-    covered, area = alignment.covered.mean(), np.linalg.det(alignment.warp[:, :2])
-    shown = ndimage.binary_dilation(alignment.covered, iterations=BLEED).mean()
-    if (lost := 1 - shown * abs(area)) > 0.05:
-        yield f"{lost:.0%} of the original picture was cropped away."
-    if covered < 0.95:
-        yield f"{1 - covered:.0%} of the picture lies outside the original or at its rim, and went unchecked."
-    if abs(alignment.clock.speed - 1) > 0.005:
-        yield f"The picture runs at {alignment.clock.speed:.2f} times the speed at which it was marked."
+def _notes(checked: float, shown: float, faded_seconds: float) -> Iterator[str]:
+    """`checked` is a share of the received frame, and `shown` of the original's, where it is cropped most."""
+    if (lost := 1 - shown) > 0.05:
+        yield f"Up to {lost:.0%} of the original picture was cropped away, or lies unchecked at the rim."
+    if checked < 0.9:
+        yield f"{1 - checked:.0%} of this picture lies around the original."
     if faded_seconds:
         yield f"{faded_seconds:.1f} s of picture is blank or faded too far to be checked."

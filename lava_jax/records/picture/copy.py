@@ -29,16 +29,18 @@ def size_for(aspect: float, area: float = PIXELS) -> tuple[int, int]:
     return 2 * round(sides[0] / 2), 2 * round(sides[1] / 2)
 
 
-def shrunk(frame: Frame, height: int, width: int) -> UInt8[np.ndarray, "3 {height} {width}"]:
-    """The upright picture at this size, as 8-bit YUV of limited range."""
+def shrunk(
+    frame: Frame, height: int, width: int, layout: str = "yuv444p"
+) -> tuple[UInt8[np.ndarray, "_rows _columns"], ...]:
+    """The planes of the upright picture at this size, as 8-bit YUV of limited range."""
     image = av.VideoFrame(frame.image.width, frame.image.height, frame.image.format.name)
     rows, columns = (width, height) if frame.turns % 2 else (height, width)
     ranges = {"src_color_range": pixels.levels(frame.image), "dst_color_range": "MPEG"}
     small = pixels.convert(
-        pixels.fill(image, frame.planes), format="yuv444p", height=rows, width=columns, **ranges
+        pixels.fill(image, frame.planes), format=layout, height=rows, width=columns, **ranges
     )
-    planes = np.stack(pixels.planes(small))
-    return np.rot90(planes[..., ::-1] if frame.mirrored else planes, frame.turns, (1, 2))
+    flipped = (plane[:, ::-1] if frame.mirrored else plane for plane in pixels.planes(small))
+    return tuple(np.rot90(plane, frame.turns) for plane in flipped)
 
 
 def write(track: PictureTrack, path: Path) -> None:
@@ -53,7 +55,7 @@ def write(track: PictureTrack, path: Path) -> None:
             if frame.time - last >= _SHORTEST_FRAME:
                 image, last = av.VideoFrame(width, height, "yuv444p"), frame.time
                 image.time_base, image.duration = _TICK, round(frame.duration / _TICK)
-                yield frame.time - track.start, pixels.fill(image, tuple(shrunk(frame, height, width)))
+                yield frame.time - track.start, pixels.fill(image, shrunk(frame, height, width))
 
     settings = {tag: getattr(first.image, tag) for tag in pixels.COLOUR_TAGS}
     settings |= {"width": width, "height": height, "pix_fmt": "yuv420p", "time_base": _TICK}

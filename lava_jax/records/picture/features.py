@@ -1,23 +1,23 @@
 """What the model sees of each cell of a frame: how it differs, and what would explain that."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy import ndimage
+from scipy import ndimage, special
 
 from lava_jax.compiling import quick_jit
-from lava_jax.records.picture.alignment import TILE, Alignment, Pair, halved, padded
+from lava_jax.records.picture.pairs import TILE, Pair, halved, padded
 from lava_jax.records.picture.tone import TERMS, Tone, slopes
 
 ByCell = Float[np.ndarray | Array, "*frames rows columns"]
-# A frame's `Powers`, its cells' levels, and its contrast.
-Measures = tuple[Float[Array, "powers rows columns"], Float[Array, "rows columns"], Float[Array, ""]]
-WINDOW = 64  # frames, at most, that tell what is usual for a cell
+# A frame's `Powers`, its cells' looks, and its contrast.
+Measures = tuple[Float[Array, "powers rows columns"], Float[Array, "7 rows columns"], Float[Array, ""]]
 _FLOOR = 0.25  # squared grey levels
 _toned = quick_jit(Tone.__call__)  # by itself, or the compiler would work it out again for each use
 
@@ -49,7 +49,8 @@ class Powers(NamedTuple):
 
 
 _ERRORS = 5  # the first powers, which are also given against what their frame leads one to expect
-FEATURES = len(Powers._fields) + _ERRORS + 11
+CONTEXT = 9  # the first features, which tell lettering from other changes
+FEATURES = CONTEXT + len(Powers._fields) + _ERRORS + 11
 
 
 class Cells(NamedTuple):
@@ -58,29 +59,32 @@ class Cells(NamedTuple):
     powers: Powers
     expected: Float[np.ndarray, "errors frames rows columns"]
     features: Float[np.ndarray, "frames rows columns features"]
-    judged: Float[np.ndarray, "rows columns"]
+    judged: Float[np.ndarray, "frames rows columns"]
     contrast: Float[np.ndarray, "frames"]  # the received frame's, over the original's
 
 
-def windows(alignment: Alignment) -> Iterator[Cells]:
-    inside = halved(alignment.inside.astype(np.float32)) == 1
-    judged = (halved(halved(inside.astype(np.float32))) >= 0.5).astype(np.float32)
-    measured, cells = _measured(alignment.pairs(), inside), np.s_[..., : len(judged), : judged.shape[1]]
-    for misfit in np.array_split(alignment.clock.misfit, -(-len(alignment.received) // WINDOW)):
-        powers, level, contrast = map(np.stack, zip(*(next(measured) for _ in misfit), strict=True))
-        yield _described(Powers(*powers[cells].swapaxes(0, 1)), level[cells], misfit, judged, contrast)
+def described(pairs: Iterable[Pair], insides: Sequence[Bool[np.ndarray, "height width"]]) -> Cells:
+    """For a window of frames, which tell each other what is usual for a cell. `insides` are compared."""
+    measures, judged = zip(*_measured(pairs, insides), strict=True)
+    powers, looks, contrast = map(np.stack, zip(*measures, strict=True))
+    return _described(Powers(*powers.swapaxes(0, 1)), looks.swapaxes(0, 1), np.stack(judged), contrast)
 
 
-def _measured(pairs: Iterator[Pair], inside: Bool[np.ndarray, "height width"]) -> Iterator[Measures]:
+def _measured(pairs: Iterable[Pair], insides: Sequence[np.ndarray]) -> Iterator[tuple[Measures, np.ndarray]]:
     """JAX works on each frame while the next is laid."""
-    core = ndimage.binary_erosion(inside, border_value=1)  # slopes reach a pixel further
-    masks = padded(np.array([inside, core], np.float32), TILE // 2, "constant")
-    tone, *kept = jax.device_put((Tone.of(inside), *masks))
-    weights, last = jax.device_put((np.zeros((3, TERMS), "f4"), np.full((3, *kept[0].shape), np.nan, "f4")))
-    for pair in pairs:
+    weights: Any = np.zeros((3, TERMS), np.float32)
+    last: Any = None
+    for pair, before, mask in zip(pairs, [None, *insides], insides, strict=False):
+        if mask is not before:
+            inside = (halved(padded(mask, TILE, cv2.BORDER_CONSTANT)) == 1).astype(np.float32)
+            core = cv2.erode(inside, np.ones((3, 3)))  # slopes reach a pixel further
+            judged = (halved(halved(inside)) >= 0.5).astype(np.float32)
+            tone, *masks = jax.device_put((Tone.of(inside > 0), inside, core))
+        if last is None:
+            last = np.full((3, *inside.shape), np.nan, np.float32)
         toned, weights = _toned(tone, pair, weights)
-        last, measures = _measure(pair, toned, last, *kept)
-        yield measures
+        last, measures = _measure(pair, toned, last, tone.places[:2], *masks)
+        yield measures, judged
 
 
 @partial(quick_jit, optimised=True)
@@ -88,6 +92,7 @@ def _measure(
     pair: Pair,
     toned: Float[Array, "3 height width"],
     last: Float[Array, "3 height width"],
+    places: Float[Array, "2 height width"],
     inside: Float[Array, "height width"],
     core: Float[Array, "height width"],
 ) -> tuple[Float[Array, "3 height width"], Measures]:
@@ -140,25 +145,43 @@ def _measure(
         saturation=((level[1:] - 128) ** 2).sum(0),
     )
     spread = luma[1:].std((1, 2), where=inside > 0) + 1
-    return luma, (jnp.log(jnp.stack(powers).clip(0) + _FLOOR), level[0], spread[0] / spread[1])
+    rows, columns = scale.shape
+    pixels, errors = (
+        each.reshape(rows, len(each) // rows, columns, -1) for each in (pair.received.luma, error[0])
+    )
+    extremes = [*(each / 64 - 2 for each in (level[0], pixels.max((1, 3)), pixels.min((1, 3))))]
+    extremes += [jnp.arcsinh(each / 16) for each in (errors.max((1, 3)), errors.min((1, 3)))]
+    looks = jnp.stack([*extremes, *halved(halved(places)) * scale])
+    return luma, (jnp.log(jnp.stack(powers).clip(0) + _FLOOR), looks, spread[0] / spread[1])
 
 
-def _described(
-    powers: Powers, level: np.ndarray, misfit: np.ndarray, judged: np.ndarray, contrast: np.ndarray
-) -> Cells:
-    stir = np.log(
-        ndimage.uniform_filter(np.exp(powers.motion), (7, 3, 3)).clip(_FLOOR)
-    )  # codecs leave trails
+def _described(powers: Powers, looks: np.ndarray, judged: np.ndarray, contrast: np.ndarray) -> Cells:
+    trails = ndimage.uniform_filter(np.exp(powers.motion), (7, 3, 3))  # which codecs leave
+    stir = np.log(trails.clip(_FLOOR))
     causes = [powers.texture, powers.fine_texture, powers.colour_texture, powers.motion, stir]
     errors = np.stack(powers[:_ERRORS])
     expected = _expected(errors, np.stack([*causes, np.ones_like(stir)]), judged)
     excess = errors - expected
     some = excess[[0, 3, 4]]  # other frames may excuse a cell, but never accuse it
-    usual = np.minimum(some, np.sort(some, axis=1)[:, len(level) // 6, None])
-    by_frame = np.stack([(each * judged).sum((1, 2)) / judged.sum() for each in (errors[0], errors[3], stir)])
-    by_frame = np.vstack([by_frame / 2, misfit.clip(max=3), np.log(contrast)])[..., None, None]
+    ranked, rank = np.sort(np.where(judged, some, np.inf), axis=1), judged.sum(0).astype(int) // 6
+    usual = np.minimum(some, np.take_along_axis(ranked, rank[None, None], axis=1))
+    means = [np.average(each, (1, 2), judged + 1e-6) / 2 for each in (errors[0], errors[3], stir)]
+    # The zeros stand for a misfit of the clock, which weights trained by release 0.1.0 have an input for.
+    by_frame = np.stack([*means, np.zeros_like(contrast), np.log(contrast)])[..., None, None]
+    (level, *extremes, down, across), unusual = looks, special.expit(excess[0] - 3) * judged
+    in_row, in_window = (
+        unusual.sum(axis, keepdims=True) / (judged.sum(axis, keepdims=True) + 1) for axis in (2, 0)
+    )
+    context = (
+        *extremes,
+        2 * down,
+        3 * abs(across) - 1.5,
+        2 * np.maximum(abs(down), abs(across)) - 1,
+        4 * in_row,
+        2 * in_window,
+    )
     features = np.broadcast_arrays(
-        *((each - 1.5) / 2 for each in (*powers, stir)), *excess, *usual, *by_frame, level / 64 - 2, judged
+        *context, *((each - 1.5) / 2 for each in (*powers, stir)), *excess, *usual, *by_frame, level, judged
     )
     stacked = np.stack(features, -1, dtype=np.float32) * judged[..., None]
     return Cells(powers, expected, stacked, judged, contrast)
@@ -167,12 +190,13 @@ def _described(
 def _expected(errors: np.ndarray, causes: np.ndarray, judged: np.ndarray) -> np.ndarray:
     """Each frame's own regression of its errors on their causes, with outliers counting for little."""
     errors, terms = (each.reshape(*each.shape[:2], -1).swapaxes(0, 1) for each in (errors, causes))
-    weight, ridge = judged.ravel(), np.diag([3.0] * (len(causes) - 1) + [1e-3])
+    weight = counted = judged.reshape(len(judged), 1, -1)
+    ridge = np.diag([3.0] * (len(causes) - 1) + [1e-3])
     for _ in range(3):
         weighted = terms * weight
         slope = np.linalg.solve(weighted @ terms.mT + ridge, weighted @ errors.mT).astype(np.float32)
         expected = slope.mT @ terms
-        weight = judged.ravel() / (1 + np.square((errors - expected).clip(0)).sum(1, keepdims=True) / 3)
+        weight = counted / (1 + np.square((errors - expected).clip(0)).sum(1, keepdims=True) / 3)
     return expected.swapaxes(0, 1).reshape(-1, *causes.shape[1:])
 
 

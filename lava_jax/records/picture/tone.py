@@ -1,5 +1,6 @@
 """What an honest filter may have made of an original frame: one robust linear fit over the whole of it."""
 
+from functools import cache
 from typing import NamedTuple, Self
 
 import jax
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lava_jax.records.picture.alignment import TILE, Pair, padded
-from lava_jax.records.picture.footage import centres
+from lava_jax.records.picture.pairs import Pair
 
 TERMS = 51
 Weights = Float[Array | np.ndarray, f"3 {TERMS}"]
@@ -31,11 +31,15 @@ class Tone(NamedTuple):
 
     @classmethod
     def of(cls, inside: Bool[np.ndarray, "rows columns"]) -> Self:
-        y, x = np.broadcast_arrays(2 * centres(len(inside))[:, None], 2 * centres(inside.shape[1]))
-        radius = (np.square(len(inside) * y) + np.square(inside.shape[1] * x)) / np.square(inside.shape).sum()
-        places = padded(np.stack([y, x, y * y - x * x, radius], dtype=np.float32), TILE // 2)
-        usable = np.flatnonzero(padded(inside, TILE // 2, "constant"))
-        return cls(places, np.sort(np.resize(np.random.default_rng(0).permutation(usable), _POINTS)))
+        """`inside` is what is compared. A vignette is about its middle."""
+        rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
+        y, x = np.indices(inside.shape, np.float32)
+        y, x = y - np.float32(rows[[0, -1]].mean()), x - np.float32(columns[[0, -1]].mean())
+        radius = 4 * (y * y + x * x) / (len(rows) ** 2 + len(columns) ** 2)
+        y, x = 2 * y / len(rows), 2 * x / len(columns)
+        order = _shuffled(inside.size)
+        points = np.sort(np.resize(order[inside.ravel()[order]], _POINTS))
+        return cls(np.stack([y, x, y * y - x * x, radius]) * inside, points)
 
     def __call__(self, pair: Pair, last: Weights) -> tuple[Float[Array, "3 rows columns"], Weights]:
         """The original in the received tone, and the fit. It starts from the `last`, and so follows fades."""
@@ -62,6 +66,11 @@ class Tone(NamedTuple):
         weights = jax.lax.while_loop(lambda fit: fit.turns_left > 0, turn, start).weights
         parts = zip(weights.T[..., None, None], _terms(planes), strict=True)
         return sum((weight * term for weight, term in parts), was), weights
+
+
+@cache
+def _shuffled(count: int) -> Int[np.ndarray, "{count}"]:
+    return np.random.default_rng(0).permutation(count)
 
 
 def _terms(planes: Float[Array, "planes *pixels"]) -> list[Float[Array, "*pixels"]]:

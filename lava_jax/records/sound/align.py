@@ -1,11 +1,10 @@
-"""Where each moment of a received sound stood in the original, by content alone.
+"""The edit list of a received sound against the original, by content alone.
 
-A few probes find the speed. A beam search then follows the lag from window to window, and its lasting
-jumps are the cuts. Like the marks' searches, this decides and has no weights.
+A few probes find the speed, and propose lags. The best path through those lags, window by window, gives the
+passages. Like the marks' searches, this decides and has no weights.
 """
 
-from collections.abc import Callable, Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -18,6 +17,8 @@ from lava_jax.marks.sound.format import RATE, Signal
 from lava_jax.marks.sound.padding import is_padding
 from lava_jax.marks.sound.signals import Clock
 from lava_jax.records.sound.spectra import BANDS, BOTH, STEP, UNIT, Sketch, pattern, sketch, spectra
+from lava_jax.sync.edits import EditList, Passage, Span, during, runs
+from lava_jax.sync.path import Moves, best_path
 
 _WINDOW, _PROBE, _AT_ONCE = 16, 48, 256  # steps
 _PROBES = 8
@@ -25,13 +26,13 @@ _PACES = 2 ** np.linspace(-1, 1, 49)
 # Correlations: what unrelated sound reaches at one lag, what marks a window as matched, and what no other
 # lag can better, however alike two repeats of a loop are.
 _CHANCE, _MATCHED, _AMPLE = 0.14, 0.25, 0.5
-_MOVES = np.array([0, -1, 1, -2, 2, -3, 3])  # steps by which the lag may drift between windows
-_DRIFT, _JUMP = 0.03, 0.5  # in correlation above chance, added over windows
+_MOVES = Moves(jump=0.5, drift=0.03, reach=3)  # in correlation above chance, added over windows
+_AROUND, _ROUNDS = np.arange(-12, 13), 5  # the lags beside a proposed one, and the rounds of proposals
 _SURE = 0.2  # the same per window, above which no other speed is tried
 _PROOF = (2, 8, 160), (0.6, 1.3, 5.0)  # windows of the whole sound, and the support that one passage needs
-_BEAM = 16
 _CUT = 0.03 * RATE / STEP  # steps, as for the mark: less is a lost packet or a splice by a player
-_NEAR = 5  # matched windows on each side that must confirm a cut
+_NEAR = 1.6  # seconds on each side that must confirm a cut
+_SECONDS = STEP / RATE
 
 
 class Sound(NamedTuple):
@@ -40,20 +41,18 @@ class Sound(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """For each step of the received sound, its middle's `place` in the original, in samples.
+    """In seconds from the first sample of each sound.
 
     Attributes:
-        matched: Whether the step lies in a window that resembles the original there.
-        cuts: In samples of the received sound.
-        pitch: Its frequencies over the original's.
-        padding: From and to which of those samples an encoder added silence, where pieces were joined.
+        matched: Whether a step lies in a window that resembles the original there.
+        pitch: The received frequencies over the original's.
+        padding: Where an encoder added silence, since pieces were joined.
     """
 
-    place: Float[np.ndarray, "steps"]
+    edits: EditList
     matched: Bool[np.ndarray, "steps"]
-    cuts: tuple[float, ...] = ()
     pitch: float = 1.0
-    padding: tuple[tuple[float, float], ...] = ()
+    padding: tuple[Span, ...] = ()
 
 
 class Anchors(NamedTuple):
@@ -74,8 +73,12 @@ class Anchors(NamedTuple):
             np.median((self.lags[half:] - self.lags[:-half]) / (self.steps[half:] - self.steps[:-half]))
         )
 
-    def place(self, steps: np.ndarray) -> np.ndarray:
-        return steps + np.interp(steps, self.steps, self.lags)
+    def passage(self, pace: float) -> Passage:
+        """The received sketch was made at `pace`."""
+        steps = np.concatenate([self.steps[:1] - _WINDOW / 2, self.steps, self.steps[-1:] + _WINDOW / 2])
+        places = steps + np.pad(self.lags, 1, "edge")
+        drifts = abs(self.slope) * np.ptp(steps) > _CUT
+        return Passage(steps * _SECONDS / pace, places * _SECONDS, pace * (1 + self.slope * drifts))
 
 
 class Attempt(NamedTuple):
@@ -83,6 +86,7 @@ class Attempt(NamedTuple):
 
     heard: Sketch
     passages: list[Anchors]
+    slack: float  # steps
     pace: float
     pitch: float
 
@@ -98,7 +102,7 @@ def align(received: Sound, original: Sound, guess: Clock) -> Alignment | None:
         pace, pitch, seeds = _probe(received, known, paces, probes)
         heard = sketch(received.signal, int(np.ceil(received.length * pace / STEP)), pace, pitch)
         seeds = [*dict.fromkeys([round(guess.origin / STEP), *seeds])] if seeds else []
-        return Attempt(heard, _passages(heard, known, seeds) if seeds else [], pace, pitch)
+        return Attempt(heard, *_split(_anchors(heard, known, seeds)), pace, pitch)
 
     known = sketch(original.signal, -(-original.length // STEP))
     best, by_support = attempt([guess.pace], _PROBES), attrgetter("support")
@@ -107,25 +111,37 @@ def align(received: Sound, original: Sound, guess: Clock) -> Alignment | None:
     # A probe tells the pace to a few percent, and the lag's slope tells the rest.
     if best.passages and abs(slope := max(best.passages, key=lambda each: len(each.steps)).slope) > 0.003:
         best = max(best, attempt([best.pace * (1 + slope)], _PROBES), key=by_support)
-    heard, passages, pace, pitch = best
+    heard, passages, slack, pace, pitch = best
     # A short sound cannot give much proof, and a long one has more chances to give a little.
     proof = np.interp(len(heard) / _WINDOW, *_PROOF)
     if not any(each.support > proof for each in passages):
         return None
 
-    steps = (np.arange(-(-received.length // STEP)) + 0.5) * pace
-    joints = [_joint(heard, known, *pair) for pair in pairwise(passages)]
-    parts = np.split(steps, np.searchsorted(steps, np.maximum.accumulate([0, *(at for at, _ in joints)])[1:]))
-    place = np.concatenate([each.place(part) for each, part in zip(passages, parts, strict=True)])
-    matched = np.isin(steps // _WINDOW, np.concatenate([each.steps for each in passages]) // _WINDOW)
-    cuts, padding = [], []
-    for (at, is_cut), (before, after) in zip(joints, pairwise(passages), strict=True):
-        start, added = at * STEP / pace, float(before.lags[-1] - after.lags[0]) * STEP / pace
-        if is_padding(received.signal, start, start + added, added):
-            padding.append((start, start + added))
-        elif is_cut:
-            cuts.append(start)
-    return Alignment(place * STEP, matched, tuple(cuts), pitch, tuple(padding))
+    times, padding = np.arange(-(-received.length // STEP)) * _SECONDS, []
+
+    def fit(near: slice, marked: np.ndarray) -> np.ndarray:
+        steps, places = (times[near] / _SECONDS + 0.5) * pace, marked / _SECONDS + 0.5 * pace
+        return _likeness(heard, known, steps.astype(int), np.floor(places).astype(int))
+
+    def is_harmless(before: Passage, after: Passage) -> bool:
+        """Padding is, and so is a jump unless each side fits its own clock clearly better."""
+        added = -before.jump_to(after) / pace
+        if is_padding(received.signal, before.end * RATE, (before.end + added) * RATE, added * RATE):
+            padding.append((before.end, before.end + added))
+            return True
+        sides = (before.end - _NEAR, before.end), (after.start, after.start + _NEAR)
+        for span, own, other in zip(sides, (before, after), (after, before), strict=True):
+            near = slice(*np.searchsorted(times, np.clip(span, own.start, own.end)))
+            ours, theirs = (fit(near, each.marked_at(times[near])).sum() * pace for each in (own, other))
+            if 0.7 * ours - theirs <= _MATCHED * _WINDOW:
+                return True
+        return False
+
+    edits = EditList.of([each.passage(pace) for each in passages], slack * _SECONDS)
+    edits = edits.rejoined(times, fit, 2 * _WINDOW * _SECONDS).bridged(is_harmless)
+    windows = np.concatenate([each.steps for each in passages]) // _WINDOW
+    matched = np.isin(times * pace / _SECONDS // _WINDOW, windows) & ~during(times, edits.pasted)
+    return Alignment(edits, matched, pitch, tuple(padding))
 
 
 def _probe(
@@ -163,9 +179,8 @@ def _anywhere(
         fit = sliding_window_view(part.astype(np.float32).ravel(), rows.shape[1])[::BANDS].copy() @ rows.T
         fits.append(fit.max(axis=0))
         firsts.append(start + fit.argmax(axis=0))
-    return np.max(fits, axis=0) / (length * UNIT**2), np.array(firsts)[
-        np.argmax(fits, axis=0), range(len(rows))
-    ]
+    best = np.argmax(fits, axis=0), np.arange(len(rows))
+    return np.array(fits)[best] / (length * UNIT**2), np.array(firsts)[best]
 
 
 def _likeness(heard: Sketch, known: Sketch, steps: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -175,107 +190,58 @@ def _likeness(heard: Sketch, known: Sketch, steps: np.ndarray, places: np.ndarra
     return np.einsum("...b,...b", *rows, dtype=np.int32) * inside / UNIT**2
 
 
-def _passages(heard: Sketch, known: Sketch, seeds: list[int]) -> list[Anchors]:
+def _anchors(heard: Sketch, known: Sketch, seeds: list[int]) -> Float[np.ndarray, "3 windows"]:
+    """The fields of `Anchors` along the best path. Its gaps propose more lags. The first seed wins a tie."""
+
     def fit(window: int, lags: np.ndarray) -> np.ndarray:
         steps = window * _WINDOW + np.arange(_WINDOW)
-        return _likeness(heard, known, steps, steps + lags[..., None]).mean(axis=-1)
+        return _likeness(heard, known, steps, steps + lags[:, None]).mean(axis=-1)
 
-    def search(window: int, lost: int) -> list[int]:
-        """A search costs as much as the original is long, so a long gap gets few."""
-        excerpt = heard[window * _WINDOW :][: 2 * _WINDOW]
-        if not lost or (lost > 4 and lost % 8) or np.square(excerpt / UNIT).mean() * BANDS < _MATCHED:
-            return seeds
-        return [*seeds, int(_anywhere(excerpt[None], known)[1][0]) - window * _WINDOW]
+    def gains(lags: np.ndarray) -> Iterator[np.ndarray]:
+        for window in range(count):
+            yield (fit(window, lags).clip(_CHANCE, _AMPLE) - _CHANCE) + 1e-3 / count * (lags == seeds[0])
 
-    windows = range(-(-len(heard) // _WINDOW))
-    forward = _follow(windows, fit, search)
-    # Music repeats itself, and only what comes later tells which of the repeats this was.
-    lags = _follow(windows[::-1], fit, lambda window, _: [forward[window]])[::-1]
-    before, fits, after = np.transpose([fit(window, lags[window] + np.arange(-1, 2)) for window in windows])
-    bend = np.maximum(2 * fits - before - after, 1e-6)
-    exact = lags + np.clip((after - before) / (2 * bend), -1, 1)
-    anchors = np.stack([(np.array(windows) + 0.5) * _WINDOW, exact, fits])[
-        :, (fits > _MATCHED) & (bend > 0.2 * fits)
-    ]
-    return _split(anchors) if anchors.shape[1] > 1 else []
-
-
-def _follow(
-    windows: Iterable[int],
-    fit: Callable[[int, np.ndarray], np.ndarray],
-    propose: Callable[[int, int], list[int]],
-) -> Int[np.ndarray, "windows"]:
-    """The best path of lags. `propose` gives lags to jump to, and is told for how long none has matched."""
-    lags, scores, lost, history = np.zeros(0, int), np.zeros(0), 0, []
-    for window in windows:
-        new = np.array(propose(window, lost))
-        parents = np.append(np.arange(len(lags)), np.zeros_like(new))
-        scores = np.append(scores, -_JUMP - 1e-3 * np.arange(len(new)))
-        lags = np.append(lags, new)[:, None] + _MOVES
-        fits = fit(window, lags)
-        gains = np.maximum(fits - _CHANCE, 0) - _DRIFT * np.abs(_MOVES)
-        lags = lags[np.arange(len(lags)), gains.argmax(axis=1)]
-        scores = scores + gains.max(axis=1).clip(max=_AMPLE - _CHANCE)
-        ranked = np.argsort(-scores, kind="stable")
-        kept = ranked[np.sort(np.unique(lags[ranked], return_index=True)[1])[:_BEAM]]
-        lags, scores = lags[kept], scores[kept] - scores.max()
-        lost = 0 if fits.max() > _MATCHED else lost + 1
-        history.append(np.stack([lags, parents[kept]]).astype(np.int32))
-    path, choice = [], 0
-    for entry in reversed(history):
-        lag, choice = entry[:, choice]
-        path.append(lag)
-    return np.array(path[::-1])
+    count, lags = -(-len(heard) // _WINDOW), np.zeros(0, int)
+    path, fits = np.zeros(count, int), np.zeros((3, count))
+    is_tried = np.array(
+        [
+            np.square(heard[at * _WINDOW :][: 2 * _WINDOW] / UNIT).mean() * BANDS < _MATCHED
+            for at in range(count)
+        ]
+    )
+    proposed = np.array(seeds, int)
+    for _ in range(_ROUNDS):
+        if not len(proposed):
+            break
+        lags = np.union1d(lags, proposed[:, None] + _AROUND)
+        for run in best_path(gains(lags), _MOVES)[1]:
+            path[run.steps] = lags.take(run.lags, mode="wrap")
+        fits = np.transpose([fit(window, path[window] + np.arange(-1, 2)) for window in range(count)])
+        # A search costs as much as the original is long, so a long gap gets few.
+        gaps = [np.flatnonzero(~is_tried[a:b]) + a for a, b in runs(fits[1] <= _MATCHED)]
+        windows = np.concatenate([np.zeros(0, int), *(gap[:: len(gap) // _PROBES + 1] for gap in gaps)])
+        if not len(windows := windows[windows < count - 1]):
+            break
+        is_tried[windows] = True
+        found, firsts = _anywhere(
+            heard.take(_WINDOW * windows[:, None] + np.arange(2 * _WINDOW), 0, mode="clip"), known
+        )
+        proposed = np.setdiff1d((firsts - windows * _WINDOW)[found > _CHANCE], lags)
+    before, best, after = fits
+    bend = np.maximum(2 * best - before - after, 1e-6)
+    exact = path + np.clip((after - before) / (2 * bend), -1, 1)
+    is_anchor = (best > _MATCHED) & (bend > 0.2 * best)
+    return np.stack([(np.arange(count) + 0.5) * _WINDOW, exact, best])[:, is_anchor]
 
 
-def _split(anchors: Float[np.ndarray, "3 windows"]) -> list[Anchors]:
-    """Split at the lag's jumps. A stretch after which an earlier lag resumes is no passage, but a forgery."""
+def _split(anchors: Float[np.ndarray, "3 windows"]) -> tuple[list[Anchors], float]:
+    """The stretches between the lag's jumps, and the steps by which it must jump."""
+    if anchors.shape[1] < 2:
+        return [], _CUT
     gaps, moves = np.diff(anchors[:2])
     slopes = ndimage.median_filter(moves / gaps, 7, mode="mirror").clip(-0.2, 0.2)
     # A change of tempo repeats or drops scraps of sound, so that the lag trembles.
-    least = _CUT + 6 * np.median(np.abs(moves - np.median(slopes) * gaps).clip(max=1))
-
-    def continues(before: np.ndarray, after: np.ndarray, slope: float) -> bool:
-        gap, move = after[:2] - before[:2]
-        return min(abs(move), abs(move - slope * gap)) <= least + 0.005 * gap
-
-    passages = [[anchors[:, 0]]]
-    for anchor, slope in zip(anchors.T[1:], slopes, strict=True):
-        resumed = [n for n, each in enumerate(passages) if continues(each[-1], anchor, slope)]
-        if resumed:
-            passages[resumed[-1] :] = [passages[resumed[-1]]]
-        else:
-            passages.append([])
-        passages[-1].append(anchor)
-    return _without_replays([Anchors(*np.transpose(each)) for each in passages if len(each) > 1])
-
-
-def _without_replays(passages: list[Anchors]) -> list[Anchors]:
-    """Nor is one that mostly repeats what a longer one plays: its neighbour's clock runs on through it."""
-    places = [each.steps + each.lags for each in passages]
-
-    def is_replay(own: np.ndarray) -> bool:
-        longer = (other for other in places if len(other) > len(own))
-        return any(
-            np.mean((own > other[0] - _WINDOW) & (own < other[-1] + _WINDOW)) > 0.7 for other in longer
-        )
-
-    return [each for each, own in zip(passages, places, strict=True) if not is_replay(own)]
-
-
-def _joint(heard: Sketch, known: Sketch, before: Anchors, after: Anchors) -> tuple[int, bool]:
-    """The step at which one passage gives way to the next, and whether each fits its own side better."""
-    steps = np.arange(before.steps[-_NEAR:][0] - _WINDOW // 2, after.steps[:_NEAR][-1] + _WINDOW // 2).astype(
-        int
-    )
-    first, second = (
-        np.cumsum([0, *_likeness(heard, known, steps, each.place(steps + 0.5).astype(int))])
-        for each in (before, after)
-    )
-    # Inserted sound belongs to neither.
-    gap = after.steps[0] - before.steps[-1]
-    added = round(added) if 0 < (added := before.lags[-1] - after.lags[0]) < gap else 0
-    at = int(np.argmax(first[: len(first) - added] - second[added:]))
-    own = np.array([first[at], second[-1] - second[at + added]])
-    other = np.array([second[at], first[-1] - first[at + added]])
-    return int(steps[0]) + at, bool((0.7 * own - other > _MATCHED * _WINDOW).all())
+    slack = _CUT + 6 * np.median(np.abs(moves - np.median(slopes) * gaps).clip(max=1))
+    jumps = np.minimum(abs(moves), abs(moves - slopes * gaps)) > slack + 0.005 * gaps
+    parts = np.split(anchors, np.flatnonzero(jumps) + 1, axis=1)
+    return [Anchors(*part) for part in parts if part.shape[1] > 1], float(slack)

@@ -4,8 +4,6 @@ The alignment needs the spectrum's fine detail, which harsh processing wipes out
 wide bands outlasts that.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -15,6 +13,7 @@ from lava_jax.marks.sound.signals import spooled
 from lava_jax.media import SoundTrack
 from lava_jax.records.sound.copy import folded
 from lava_jax.records.sound.spectra import BOTH, SILENT, STEP, spectra
+from lava_jax.sync.edits import EditList
 
 _SECONDS = 600  # that are listened to
 _BANDS = 8
@@ -22,9 +21,7 @@ _SMOOTH, _TREND, _SLACK = 3, 25, 3  # steps
 _AKIN = 0.25  # a correlation that about one other sound in fifty reaches in 6 s
 
 
-def is_replaced(
-    received: SoundTrack, original: SoundTrack | None, marked_time: Callable[[np.ndarray], np.ndarray]
-) -> bool:
+def is_replaced(received: SoundTrack, original: SoundTrack | None, edits: EditList | None) -> bool:
     """Whether it is audible, and does not follow the original at the moments that the picture shows."""
     with spooled(folded(received.head(_SECONDS))) as (signal, length):
         centres = (np.arange(length // STEP + 1) + 0.5) * STEP
@@ -34,7 +31,8 @@ def is_replaced(
     if original is None:
         return True
     with spooled(folded(original)) as (signal, _):
-        known = _powers(signal, (marked_time(received.start + centres / RATE) - original.start) * RATE)
+        times = received.start + centres / RATE
+        known = _powers(signal, ((edits.marked_at(times) if edits else times) - original.start) * RATE)
     ours, theirs = _envelope(known), _envelope(heard)
     return all(np.vdot(np.roll(ours, lag, axis=0), theirs) < _AKIN for lag in range(-_SLACK, _SLACK + 1))
 

@@ -1,6 +1,6 @@
 """From two aligned spectra to a log ratio per step: a small convolutional network, in pure JAX."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from lava_jax.records.sound.spectra import BANDS
 
-# Nats per step. The fusion asks 18 for a forgery, so no glitch of under a tenth of a second is one.
+# Nats per step. So no glitch of under a tenth of a second is found.
 LEAST, MOST = -1.5, 4.0
-_DOUBT = 3.0  # log odds: forgeries are far rarer than in training, and a false accusation costs more
-CONTEXT = 32  # steps on either side that bear on a step
-_CELL, _STEP = 16, 32  # units per band of a step, and per step
-_ACROSS, _ALONG = (1, 2), (1, 2, 4)  # dilations over bands, and over steps
+FOUND = 18.0  # nats that the fusion asks for both edges of a forged span
+_UNFITTED = 3.0  # the threshold of weights that have none of their own
+CONTEXT = 40  # steps on either side that bear on a step
+_ACROSS, _ALONG = (1, 2), (1, 2, 4, 8)  # dilations over bands, and over steps
 _DEPTH, _QUIETEST = 70.0, -55.0  # dB: what is heard under the loud level, and the least that this level is
 
 
@@ -66,36 +66,49 @@ class Profile(NamedTuple):
 
 
 class SoundComparison(NamedTuple):
-    """Each layer is a matrix whose last row is its bias."""
+    """Each layer is a matrix whose last row is its bias.
+
+    Attributes:
+        threshold: The log odds above which a step counts as altered, as fitted on validation reposts.
+    """
 
     cells: Float[Array | np.ndarray, "_inputs _outputs"]
     across: tuple[Float[Array | np.ndarray, "_inputs _outputs"], ...]
     steps: Float[Array | np.ndarray, "_inputs _outputs"]
     along: tuple[Float[Array | np.ndarray, "_inputs _outputs"], ...]
-    output: Float[Array | np.ndarray, "_inputs 1"]
+    output: Float[Array | np.ndarray, "_inputs _classes"]
+    threshold: Float[Array | np.ndarray, ""] | None = None
 
     @classmethod
-    def new(cls, seed: int = 0) -> Self:
-        """Untrained, with random weights from `seed`."""
+    def new(cls, seed: int = 0, *, overlays: bool = True) -> Self:
+        """With random weights. Without a class for `overlays`, it has the shape of release 0.1.0's."""
         rng = np.random.default_rng(seed)
+        cell, step, depth = (20, 48, 4) if overlays else (16, 32, 3)  # units per band, and per step
 
         def layer(inputs: int, outputs: int, gain: float = 1.0) -> np.ndarray:
             return rng.normal(0, gain / inputs**0.5, (inputs + 1, outputs)).astype(np.float32)
 
-        across = tuple(layer(3 * _CELL, _CELL, 0.7) for _ in _ACROSS)
-        along = tuple(layer(3 * _STEP, _STEP, 0.5) for _ in _ALONG)
-        return cls(layer(14, _CELL), across, layer(2 * _CELL + 10, _STEP), along, layer(_STEP, 1, 0.1))
+        across = tuple(layer(3 * cell, cell, 0.7) for _ in _ACROSS)
+        along = tuple(layer(3 * step, step, 0.5) for _ in range(depth))
+        layers = layer(14, cell), across, layer(2 * cell + 10, step), along, layer(step, 1 + overlays, 0.1)
+        return cls(*layers, np.zeros((), np.float32) if overlays else None)
 
-    def __call__(self, pair: Pair, profile: Profile) -> Float[Array, "steps"]:
-        """The log odds that a step was changed, among training's."""
+    @property
+    def bar(self) -> Any:
+        return _UNFITTED if self.threshold is None else self.threshold
+
+    def __call__(self, pair: Pair, profile: Profile) -> Float[Array, "2 steps"]:
+        """The log odds, among training's, that a step was altered, and that it has a bed of music."""
         cells, steps = _features(pair, profile)
         cells = _convolved(self.across, _ACROSS, jax.nn.relu(_dense(self.cells, cells)))
         steps = jnp.concatenate([cells.mean(axis=1), cells.max(axis=1), steps], axis=-1)
-        return 4 * _dense(self.output, _convolved(self.along, _ALONG, _dense(self.steps, steps)))[:, 0]
+        odds = 4 * _dense(self.output, _convolved(self.along, _ALONG, _dense(self.steps, steps))).T
+        return jnp.stack([odds[0], odds[1] if len(odds) > 1 else jnp.full(len(steps), -30.0)])
 
-    def log_ratio(self, pair: Pair, profile: Profile) -> Float[Array, "steps"]:
-        """log p(changed) − log p(unchanged), which adds up over steps."""
-        return bounded(self(pair, profile) - _DOUBT)
+    def log_ratio(self, pair: Pair, profile: Profile) -> Float[Array, "2 steps"]:
+        """For each class, log p(step | it is there) − log p(step | it is not), which adds up over steps."""
+        altered, overlaid = self(pair, profile)
+        return bounded(jnp.stack([altered - self.bar, overlaid]))
 
 
 def bounded(log_odds: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
@@ -165,6 +178,6 @@ def _dense(layer: Array | np.ndarray, x: Array) -> Array:
 
 def _convolved(layers: tuple[Array | np.ndarray, ...], reaches: tuple[int, ...], x: Array) -> Array:
     """Residual three-tap convolutions along the last axis but one."""
-    for layer, reach in zip(layers, reaches, strict=True):
+    for layer, reach in zip(layers, reaches, strict=False):
         x += jax.nn.relu(_dense(layer, jnp.concatenate([x, *_neighbours(x, reach, -2)], axis=-1)))
     return x

@@ -16,6 +16,7 @@ from lava_jax.records.sound.align import Alignment, Sound, align
 from lava_jax.records.sound.copy import folded
 from lava_jax.records.sound.model import Pair, Profile
 from lava_jax.records.sound.spectra import BOTH, MIX, SILENT, STEP, spectra
+from lava_jax.sync.edits import EditList, Passage
 
 _SAMPLED = 1024  # steps from which the whole is judged
 _FADE = 100  # steps
@@ -31,8 +32,14 @@ class Pairing:
         self.count = -(-received.length // STEP)
         aligned = align(received, original, guess) if received.length and original.length else None
         self.found = True if aligned else None if received.length and _is_featureless(original) else False
-        place = guess.origin + guess.pace * STEP * (np.arange(self.count) + 0.5)
-        self.alignment = aligned or Alignment(place, (place > 0) & (place < original.length))
+        middles = (np.arange(self.count) + 0.5) * STEP / RATE
+        ends = guess.sample(0) / RATE, guess.sample(original.length) / RATE
+        assumed = EditList((Passage.steady(*ends, shift=guess.origin / RATE, pace=guess.pace),))
+        self.place = RATE * (aligned.edits if aligned else assumed).marked_at(
+            middles
+        )  # in the original's samples
+        self.is_inside = (self.place > 0) & (self.place < original.length)
+        self.alignment = aligned or Alignment(assumed, self.is_inside)
 
     @cached_property
     def sample(self) -> Int[np.ndarray, "sampled"]:
@@ -51,23 +58,25 @@ class Pairing:
 
     def pair(self, steps: Int[np.ndarray, "steps"]) -> Pair:
         received, views = self._spectra(steps)
-        inside = np.minimum(steps, self.count - 1 - steps).clip(0, _FADE) / _FADE
+        # Either sound may have been faded before other footage was put around it.
+        place = self.place[steps] / STEP
+        ends = np.abs([steps, self.count - 1 - steps, place, self.original.length / STEP - place])
+        inside = ends.min(axis=0).clip(0, _FADE) / _FADE
         return Pair(received, views[self.channel[0]], views[BOTH] - views[MIX], inside.astype(np.float32))
 
     def _spectra(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         received = spectra(self.received.signal, (steps + 0.5) * STEP, (self.alignment.pitch,))[BOTH]
-        return received, spectra(self.original.signal, self.alignment.place[steps])
+        return received, spectra(self.original.signal, self.place[steps])
 
 
 @contextmanager
 def paired(received: SoundTrack, original: SoundTrack, mark: Reading | None = None) -> Iterator[Pairing]:
     """Each track is decoded once. The mark's time code is the first guess, or else that nothing has moved."""
     origin, pace = received.start, 1.0
-    if mark and mark.found and mark.marked_times is not None:
-        times, marked = (x[np.isfinite(mark.marked_times)] for x in (mark.times, mark.marked_times))
-        if len(times) > 1:
-            pace = float(np.median(np.diff(marked) / np.diff(times)).clip(0.25, 4).round(5))
-            origin = float(np.quantile(marked - pace * (times - received.start), 0.5, method="lower"))
+    if mark and mark.found and mark.edits:
+        longest = max(mark.edits.passages, key=lambda passage: passage.seconds)
+        middle, pace = (longest.start + longest.end) / 2, float(np.clip(longest.pace, 0.25, 4).round(5))
+        origin = float(longest.marked_at(middle)) - pace * (middle - received.start)
     with spooled(folded(received)) as heard, spooled(folded(original)) as known:
         yield Pairing(Sound(*heard), Sound(*known), Clock((origin - original.start) * RATE, pace))
 

@@ -20,7 +20,7 @@ from lava_jax.media import open_media
 from lava_jax.report import wording
 from lava_jax.report.model import Report, Segment, Status
 from lava_jax.report.preview import Preview, make_preview, original_preview
-from lava_jax.report.segments import runs
+from lava_jax.sync.edits import runs
 from lava_jax.text import clock, printable
 
 _SIGNS = {"authentic": "✓", "tampered": "✕", "repackaged": "+", "partial": "!", "unverifiable": "?"}

@@ -101,7 +101,7 @@ def test_a_mirrored_opening_does_not_decide_the_whole_tracks_view(key, source, r
     frames = mark(key, replace(source, frames=np.concatenate([source.frames] * 3)))
     frames[:60] = frames[:60, :, ::-1]
     reading = read(frames)
-    assert reading.placement is None
+    assert reading.warps is None
     np.testing.assert_allclose(np.array(flagged(reading))[[0, -1]], [0, 59], atol=2)
 
 
@@ -230,9 +230,9 @@ def test_a_frame_held_at_an_end_is_padding(read, marked, ends):
 
 def test_a_freeze_or_another_still_at_the_end_is_no_padding(read, marked, source):
     assert set(range(36, 46)) <= set(flagged(read(pasted(marked, marked[[30] * 16]))))
-    assert flagged(read(pasted(marked, source.frames[[0] * 20, ::-1], slice(55, None)))) == list(
-        range(55, 75)
-    )
+    reading = read(pasted(marked, source.frames[[0] * 20, ::-1], slice(55, None)))
+    assert not reading.held and (reading.log_ratio[55:] > 0).all()
+    assert np.ravel(reading.footage) == pytest.approx([55 / 25, 75 / 25])
 
 
 @pytest.mark.parametrize("channel", ["clean", "h264fast20"])
@@ -364,7 +364,7 @@ def test_a_still_picture_that_kept_a_tenth_of_its_mark_is_read_once_restored(key
     assert look(key, track.picture_track()).timing is None
 
 
-def test_a_views_placement_maps_a_spot_to_where_its_canvas_shows_it(source):
+def test_a_views_warp_maps_a_spot_to_where_its_canvas_shows_it(source):
     frames = np.zeros((1, 288, 384, 3), np.uint8)
     frames[:, 70:74, 290:294] = 255
     track, view = (
@@ -372,7 +372,5 @@ def test_a_views_placement_maps_a_spot_to_where_its_canvas_shows_it(source):
         View(code.Grid(18, 24), (0.9, -0.2, 0.1, 1), 4),
     )
     canvas = view.canvas(next(iter(track)), track).clip(0)
-    centre = (np.array(ndimage.center_of_mass(canvas)) + 0.5) / canvas.shape - 0.5
-    np.testing.assert_allclose(
-        view.placement(4 / 3) @ [72 / 288 - 0.5, 292 / 384 - 0.5, 1], centre, atol=0.002
-    )
+    centre = (np.array(ndimage.center_of_mass(canvas)) + 0.5) / canvas.shape
+    np.testing.assert_allclose(view.warp(4 / 3) @ [292 / 384, 72 / 288, 1], [*centre[::-1], 1], atol=0.002)

@@ -13,7 +13,8 @@ from lava_jax.marks.interface import Hint, Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.sound import BuiltinSound, evidence, search
 from lava_jax.marks.sound.detector import lag_at, new_slots
-from lava_jax.marks.sound.signals import presence, spans
+from lava_jax.marks.sound.signals import presence
+from lava_jax.sync.edits import runs
 
 RATE = 16_000
 WORD = slice(40_000, 50_240)  # steps 250 to 314
@@ -39,7 +40,7 @@ HONEST = CODECS | {
 def forged(reading):
     """The spans, in steps, that the log ratios condemn."""
     assert reading.found
-    return spans(presence(-reading.log_ratio, 9.0, 3.0) < 0)
+    return runs(presence(-reading.log_ratio, 9.0, 3.0) < 0).tolist()
 
 
 def assert_clean(reading):

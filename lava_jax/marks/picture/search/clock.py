@@ -2,14 +2,13 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import maximum_filter1d
 
 from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
@@ -17,6 +16,8 @@ from lava_jax.marks.picture import format as code
 from lava_jax.marks.picture.format import CYCLE, GROUPS, TICK
 from lava_jax.marks.picture.search.correlate import SPEEDS, Correlator
 from lava_jax.marks.picture.search.observations import Observations
+from lava_jax.sync.edits import EditList, Passage, edges, without_steps
+from lava_jax.sync.path import Moves, best_path, handover
 
 Item = TypeVar("Item")
 _CHUNK = 0.4  # seconds judged together: a beat, in which every group takes a new symbol
@@ -24,8 +25,7 @@ _GLANCE = 4  # chunks over which a speed is tried; between two speeds the clock 
 _CHANCE = 4.0  # the best of all states of a clock that is not there
 _PROMISING = 5.5  # that of a few frames, over all gains too; an unmarked file seldom reaches it
 _NOISE = 2.0  # a score below this says nothing about the clock
-_JUMP, _DRIFT = 6.0, 0.5  # what the clock pays to jump anywhere, and to slip by one tick
-_SLIP = 7  # the most ticks per chunk: a fifth faster or slower
+_MOVES = Moves(jump=6.0, drift=0.5, reach=7)  # in ticks per chunk: up to a fifth faster or slower
 _SPELL = 8.0  # seconds from which one payload is decoded
 _ATTEMPTS = 3  # spells per take
 _MOST_PATHS = 4096  # bounds the tags that are tried, and with them the chance of a false find
@@ -46,29 +46,20 @@ class Take:
     lag: float = 0.0  # seconds by which a starved codec may have held new symbols back
     fit: float = 0.0
 
-    def marked(self, times: Any) -> Any:
-        return self.speed * times + self.shift
-
-    def agrees(self, other: Self, time: float) -> bool:
-        return bool(abs(self.marked(time) - other.marked(time)) < _SAME + max(self.lag, other.lag))
-
 
 class Timing(NamedTuple):
     """Attributes:
     stamp: The one that most frames carry.
     gain: The step that was found, over the step at strength 1.
     fit: The static carriers' mean match with this clock.
-    jumps: The frames that start a new take.
-    speed: That of the longest take.
     parts: If several files follow one another, the frame at which each starts, and its stamp.
     """
 
     stamp: Stamp
     gain: float
     fit: float
+    edits: EditList
     marked_times: Float[np.ndarray, "frames"]
-    jumps: tuple[int, ...]
-    speed: float
     parts: tuple[tuple[int, Stamp], ...]
 
 
@@ -83,8 +74,8 @@ def synchronise(key: Key, seen: Observations) -> Timing | None:
 def _timing(key: Key, seen: Observations, correlator: Correlator, least: float) -> Timing | None:
     """It gives up at once if a few frames match no clock by `least` standard deviations."""
     times = seen.times
-    edges = np.unique(np.r_[np.searchsorted(times, np.arange(times[0], times[-1], _CHUNK)), 0, len(times)])
-    chunks = [slice(*pair) for pair in pairwise(edges.tolist())]
+    starts = np.unique(np.r_[np.searchsorted(times, np.arange(times[0], times[-1], _CHUNK)), 0, len(times)])
+    chunks = [slice(*pair) for pair in pairwise(starts.tolist())]
     # A frame that is held at either end has a clock that stands still.
     held = {c.start for c in chunks if c.stop <= seen.lively.start + 1 or c.start >= seen.lively.stop - 1}
     moving = [chunk for chunk in chunks if chunk.start not in held]
@@ -110,13 +101,13 @@ def _timing(key: Key, seen: Observations, correlator: Correlator, least: float) 
         votes[take.stamp] += take.stop - take.start
     stamp = votes.most_common(1)[0][0]
     own = [decoder.refine(take) for take in found if take.stamp == stamp]
-    takes = _without_detours(own, lambda earlier, take: earlier.agrees(take, times[take.start]))
-    bounds = [0, *np.maximum.accumulate([decoder.handover(*pair) for pair in pairwise(takes)]), len(times)]
-    spans = zip(takes, pairwise(map(int, bounds)), strict=True)
-    marked = np.concatenate([take.marked(times[start:stop]) for take, (start, stop) in spans])
-    jumps = tuple(sorted({int(frame) for frame in bounds} - {0, len(times)}))
-    longest = max(takes, key=lambda take: take.stop - take.start)
-    return Timing(stamp, gain, longest.fit, marked, jumps, longest.speed, _parts(decoder, found))
+    bounds, longest = edges(times), max(own, key=lambda take: take.stop - take.start)
+    passages = [Passage.steady(bounds[take.start], bounds[take.stop], take.shift, take.speed) for take in own]
+    edits = EditList.of(passages, _SAME + max(take.lag for take in own))
+    edits = edits.rejoined(
+        times, lambda frames, marked: decoder.fit(stamp, frames, marked[None])[0], 2 * _CHUNK
+    )
+    return Timing(stamp, gain, longest.fit, edits, edits.marked_at(times), _parts(decoder, found))
 
 
 @dataclass(frozen=True)
@@ -160,20 +151,27 @@ class _Decoder:
                 if opened := code.unseal(self.key, payload):
                     stamp, true_cycle = opened
                     shifts = code.to_seconds(self.key, stamp, lags + (true_cycle - cycle) * CYCLE)
-                    for part in np.split(np.arange(len(chunks)), _small_steps(shifts)):
+                    for part in without_steps(shifts, _SAME, 3):
                         drift, shift = _line(centres[part], shifts[part])
                         yield Take(
-                            chunks[part[0]].start, chunks[part[-1]].stop, stamp, self.speed + drift, shift
+                            chunks[part][0].start, chunks[part][-1].stop, stamp, self.speed + drift, shift
                         )
                     return
 
-    def agreement(self, take: Take, frames: slice, nudges: np.ndarray) -> Float[np.ndarray, "nudges frames"]:
-        """How well each frame fits the take's clock, moved by each of `nudges` seconds."""
+    def fit(
+        self, stamp: Stamp, frames: slice, marked: Float[np.ndarray, "clocks frames"]
+    ) -> Float[np.ndarray, "clocks frames"]:
+        """How well each frame shows the symbols of each of its marked times."""
         scores = self.correlator.symbols(self.seen.values(frames) / self.gain)
-        marked = take.marked(self.seen.times[frames]) + nudges[:, None]
-        sent = code.symbols(self.key, take.stamp, code.to_ticks(self.key, take.stamp, marked.ravel()))
+        sent = code.symbols(self.key, stamp, code.to_ticks(self.key, stamp, marked.ravel()))
         frame = np.arange(len(scores))[:, None]
-        return scores[frame, np.arange(GROUPS), sent.reshape(len(nudges), -1, GROUPS)].sum(-1)
+        return scores[frame, np.arange(GROUPS), sent.reshape(len(marked), -1, GROUPS)].sum(-1)
+
+    def agreement(self, take: Take, frames: slice, nudges: np.ndarray) -> Float[np.ndarray, "nudges frames"]:
+        """With the take's clock, moved by each of `nudges` seconds."""
+        return self.fit(
+            take.stamp, frames, take.speed * self.seen.times[frames] + take.shift + nudges[:, None]
+        )
 
     def refine(self, take: Take) -> Take:
         """Set the clock to the millisecond, now that every group's symbols are known."""
@@ -194,54 +192,18 @@ class _Decoder:
         unmoved = take.speed == 1 and -_UNMOVED - lag < shift < _UNMOVED
         return replace(take, shift=0.0 if unmoved else shift, lag=lag, fit=best)
 
-    def handover(self, before: Take, after: Take) -> int:
+    def join(self, before: Take, after: Take) -> int:
         """The frame from which `after` explains the picture better."""
         frames = slice(max(before.start, after.start - 48), min(after.stop, after.start + 48))
-        old, new = (self.agreement(take, frames, np.zeros(1))[0] for take in (before, after))
-        return frames.start + int(np.argmax(np.r_[0, np.cumsum(old - new)]))
+        return frames.start + handover(
+            *(self.agreement(take, frames, np.zeros(1))[0] for take in (before, after))
+        )
 
 
 def _follow(decoder: _Decoder, chunks: list[slice]) -> tuple[float, list[tuple[list[slice], np.ndarray]]]:
-    """The clock's likeliest path (Viterbi): its score, and its parts between jumps, with lags in ticks."""
-    slips = np.array([0, *(sign * n for n in range(1, _SLIP + 1) for sign in (1, -1))])
-    total, choices, leaders, score = np.zeros(CYCLE, np.float32), [], [], 0.0
-    for chunk in chunks:
-        leaders.append(int(total.argmax()))
-        total, score = total - total.max(), score + float(total.max())
-        # Only states near a good one are not best reached by a jump; before the first chunk, all are.
-        kept = np.flatnonzero(maximum_filter1d(total, len(slips), mode="wrap") > -_JUMP)
-        options = total[(kept[:, None] - slips) % CYCLE] - _DRIFT * abs(slips)
-        worthy = options.max(1) > -_JUMP
-        kept, options = kept[worthy], options[worthy]
-        choices.append((kept.astype(np.int16), options.argmax(1).astype(np.uint8)))
-        total = np.maximum(decoder.clock_scores(chunk) - _NOISE, 0) - np.float32(_JUMP)
-        total[kept] += options.max(1) + _JUMP
-    parts, lags, stop = [], [int(total.argmax())], len(chunks)
-    for index in reversed(range(len(chunks))):
-        kept, choice = choices[index]
-        slip = slips[choice[kept == lags[-1] % CYCLE]]
-        if index and len(slip):
-            lags.append(lags[-1] - int(slip[0]))
-        else:
-            parts.append((chunks[index:stop], np.array(lags[::-1]) + 0.5))
-            lags, stop = [leaders[index]], index
-    return score + float(total.max()), parts[::-1]
-
-
-def _small_steps(shifts: Float[np.ndarray, "chunks"], side: int = 3) -> list[int]:
-    """Where the path slid over a cut of a few frames, as that cost less than a jump."""
-    if len(shifts) < 2 * side:
-        return []
-    levels = np.median(np.lib.stride_tricks.sliding_window_view(shifts, side), axis=1)
-    slips = np.diff(shifts)
-    drift = np.median(slips)  # a changed speed slips all the time
-    rises = abs(levels[side:] - levels[:-side] - side * drift)
-    steps = []
-    while rises.max() > _SAME:
-        at = int(np.argmax(rises + abs(slips[side - 1 :][: len(rises)]) / 100))
-        steps.append(at + side)
-        rises[max(0, at - side) : at + side + 1] = 0
-    return sorted(steps)
+    """The clock's likeliest path: its score, and its parts between jumps, with lags in ticks."""
+    score, runs = best_path((np.maximum(decoder.clock_scores(chunk) - _NOISE, 0) for chunk in chunks), _MOVES)
+    return score, [(chunks[run.steps], run.lags + 0.5) for run in runs]
 
 
 def _line(times: Float[np.ndarray, "chunks"], shifts: Float[np.ndarray, "chunks"]) -> tuple[float, float]:
@@ -252,26 +214,16 @@ def _line(times: Float[np.ndarray, "chunks"], shifts: Float[np.ndarray, "chunks"
     return float(slope), float(shift)
 
 
-def _without_detours(takes: list[Take], resumes: Callable[[Take, Take], bool]) -> list[Take]:
-    """Drop what lies before a take that resumes an earlier one: it was pasted in, and is judged as absent."""
-    kept: list[Take] = []
-    for take in takes:
-        if same := [i for i, earlier in enumerate(kept) if resumes(earlier, take)]:
-            earlier, kept = kept[same[0]], kept[: same[0]]
-            take = replace(
-                max(earlier, take, key=lambda t: t.stop - t.start), start=earlier.start, stop=take.stop
-            )
-        kept.append(take)
-    return kept
-
-
 def _parts(decoder: _Decoder, takes: list[Take]) -> tuple[tuple[int, Stamp], ...]:
-    if len({take.stamp for take in takes}) > 1:
-        takes = [*takes, *_resumed(decoder, takes)]
-    files = _without_detours(takes, lambda earlier, take: earlier.stamp == take.stamp)
+    """A file whose mark is taken up again lies under those between: they were pasted in."""
+    if len({take.stamp for take in takes}) == 1:
+        return ()
+    takes, files = [*takes, *_resumed(decoder, takes)], list[Stamp]()
+    for take in takes:
+        files = files[: files.index(take.stamp) + 1] if take.stamp in files else [*files, take.stamp]
     last, first = ({take.stamp: take for take in order} for order in (takes, takes[::-1]))
-    joins = [decoder.handover(last[before.stamp], first[after.stamp]) for before, after in pairwise(files)]
-    return tuple(zip([0, *joins], (file.stamp for file in files), strict=True)) if joins else ()
+    joins = [decoder.join(last[before], first[after]) for before, after in pairwise(files)]
+    return tuple(zip([0, *joins], files, strict=True)) if joins else ()
 
 
 def _resumed(decoder: _Decoder, takes: list[Take]) -> Iterator[Take]:

@@ -1,15 +1,19 @@
 """Where the marked picture lies in a frame that was cropped, padded, mirrored, squeezed or turned."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+import cv2
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from PIL import Image
+from scipy import ndimage
 
 from lava_jax.marks.picture.format import Grid
 from lava_jax.media import Frame, PictureTrack
 from lava_jax.media.pixels import area_means, box_filter
+from lava_jax.sync.warp import CORNERS, Warp, applied, warped
 
 Still = Float[np.ndarray, "*frames _height _width"]
 _DETAIL = 540  # pixels on the short side at which frames are resampled
@@ -83,12 +87,12 @@ class View:
         across = area_means(columns, columns, -left / width, (1 - left) / width)
         return turned(down @ maps @ across.T, -self.angle)
 
-    def placement(self, aspect: float) -> Float[np.ndarray, "2 3"]:
-        """As in a `Reading`, for a frame of this aspect."""
+    def warp(self, aspect: float) -> Warp:
+        """For a frame of this aspect."""
         cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
-        ends = np.reshape(self.edges, (2, 2))[::-1]
-        level = np.column_stack([[[cos, -sin * aspect], [sin / aspect, cos]], 0.5 - ends.mean(1)])
-        return level / np.diff(ends)
+        turn, ends = np.array([[cos, sin / aspect], [-sin * aspect, cos]]), np.reshape(self.edges, (2, 2))
+        level = np.column_stack([turn, 0.5 - turn.sum(1) / 2 - ends[:, 0]])
+        return np.vstack([level / np.diff(ends), [0, 0, 1]])
 
     def changes(self) -> list[str]:
         width, height = self.edges[1] - self.edges[0], self.edges[3] - self.edges[2]
@@ -99,6 +103,38 @@ class View:
             "padded": min(abs(width), height) < 0.998,
         }
         return [change for change, holds in made.items() if holds]
+
+
+@dataclass(frozen=True)
+class Registered(View):
+    """A view for each frame, as the comparison with a record found them. `edges` are those of a middle one.
+
+    Attributes:
+        warps: By the frames' times.
+        shown: The part of the frame that shows the marked picture.
+    """
+
+    warps: Mapping[float, Warp] = field(default_factory=dict, compare=False)
+    shown: Bool[np.ndarray, "rows columns"] | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, aspect: float, warps: Mapping[float, Warp], shown: np.ndarray | None) -> Self:
+        """`aspect` is the marked picture's."""
+        middle = np.linalg.inv(list(warps.values())[len(warps) // 2])
+        (left, top), (right, bottom) = applied(middle, CORNERS[::2]).tolist()
+        return cls(Grid.nearest(aspect)[0], (left, right, top, bottom), 0.0, warps, shown)
+
+    def canvas(self, frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:
+        height, width = self.grid.canvas
+        return box_filter(
+            warped(still(frame, track), self.warps[frame.time], (3 * height, 3 * width)), height, width
+        )
+
+    def visible(self, aspect: float) -> Float[np.ndarray, "rows columns"]:
+        """1 for blocks that show, with their neighbours, in nearly every frame."""
+        shown, some = np.ones((8, 8)) if self.shown is None else self.shown, list(self.warps.values())[::4]
+        masks = (warped(shown.astype(np.float32), warp, self.grid, cv2.BORDER_CONSTANT) for warp in some)
+        return ndimage.minimum_filter(1.0 * (sum(masks) > 0.95 * len(some)), 3)
 
 
 def still(frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:

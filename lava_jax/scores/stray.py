@@ -1,16 +1,18 @@
 """Sound that belongs to no frame: before the picture, after it, or where the picture was cut."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lava_jax.fusion.finding import Fusion
 from lava_jax.marks.interface import Reading
 from lava_jax.media import SoundTrack
-from lava_jax.report.segments import runs
+from lava_jax.scores.evidence import Evidence
 from lava_jax.scores.facts import Facts
-from lava_jax.scores.timeline import STEP, edges, pool, timeline
+from lava_jax.scores.timeline import pool, timeline
+from lava_jax.sync.edits import STEP, edges, runs
 from lava_jax.text import clock
 
 _AUDIBLE = 10 ** (-55 / 10)  # mean power; dither and a codec's ringing lie below it
@@ -19,14 +21,20 @@ _BRIEFEST_UNCHECKED = 25
 
 
 def with_stray_sound(
-    facts: Facts, track: SoundTrack, reading: Reading, outside: Bool[np.ndarray, "steps"], fusion: Fusion
+    facts: Facts,
+    track: SoundTrack,
+    reading: Reading,
+    outside: Bool[np.ndarray, "steps"],
+    fusion: Callable[[Evidence], Any],
 ) -> Facts:
     """Judge the sound on its own clock, and add what is audible, unmarked and outside the picture."""
     bounds = edges(reading.times)
     if np.diff(bounds)[outside].sum() < _BRIEFEST * STEP:
         return facts
     first = bounds[0]
-    evidence, alone, _ = timeline(None, replace(reading, times=reading.times - first), time_codes=False)
+    evidence, alone, _ = timeline(
+        None, replace(reading, times=reading.times - first, overlays=()), time_codes=False
+    )
     grid = first + np.append(alone.times, alone.end)
     candidates = pool(outside.astype(float), bounds[:-1], bounds[1:], grid, add=False) > 0.5
     audible = candidates & (_power(track, grid) > _AUDIBLE)

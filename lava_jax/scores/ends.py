@@ -1,0 +1,47 @@
+"""What was put before or after the original: a held frame as padding, or other footage.
+
+Either is harmless, unless the original's sound runs on under it. It then hides the original's picture.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool
+
+from lava_jax.marks.interface import Reading
+from lava_jax.sync.edits import Span, during, edges, runs
+
+_CROSSFADE = 0.5  # seconds for which its sound may go on under the original's picture
+_SMEAR = 0.12  # seconds over which other footage disturbs the sound beside it
+
+
+class Ends(NamedTuple):
+    padding: list[Span]
+    footage: list[Span]
+
+    @classmethod
+    def of(cls, picture: Reading | None, sounding: Bool[np.ndarray, "frames"]) -> Self:
+        """`sounding` are the frames that have the original's sound, unchanged."""
+        if picture is None:
+            return cls([], [])
+
+        def is_harmless(span: Span) -> bool:
+            return bool(sounding[during(picture.times, [span])].mean() < 0.5)
+
+        padding, marked = [], picture.marked_times
+        for span in picture.held:
+            if is_harmless(span):
+                padding.append(span)
+            elif marked is not None and (early := during(picture.times, [span]) & (marked < 0)).any():
+                padding.append((span[0], float(edges(picture.times)[1:][early][-1])))  # no picture had begun
+        bounds, footage = edges(picture.times), []
+        others = bounds[runs(~sounding | during(picture.times, picture.footage))].tolist()
+        for start, end in filter(is_harmless, picture.footage):
+            first, last = next((a, b) for a, b in others if a < end and start < b)
+            footage.append((first, last) if (last - first) - (end - start) < _CROSSFADE else (start, end))
+        return cls(padding, footage)
+
+    @property
+    def unheard(self) -> list[Span]:
+        """Where the sound is not to be judged."""
+        return [(start - _SMEAR, end + _SMEAR) for start, end in self.footage]

@@ -1,0 +1,1 @@
+"""Synchronisation of a received track with its original: a path through time, its edit list, and a warp."""

@@ -127,7 +127,7 @@ def _where_it_plays(finding: Finding, facts: Facts) -> tuple[tuple[float, float,
     followed, edits = np.flatnonzero(~np.isnan(path)), runs(audio > 0.5)
     if not len(followed) or not len(edits):
         return ()
-    edges = np.append(facts.times, facts.end)
+    edges = facts.edges
     spans = edges[edits]
     lags = np.interp(edits.mean(axis=1), followed, path[followed])
     joint = np.array([visual[start:end].max() > 0.5 for start, end in edits])

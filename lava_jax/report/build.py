@@ -35,7 +35,7 @@ def build_report(
     signer: str | None = None,
 ) -> Report:
     """Frames past `facts.times` are padding."""
-    edges = np.append(facts.times, facts.end).astype(float).round(6)
+    edges = facts.edges.astype(float).round(6)
     frames = len(facts.times)
     probability = np.asarray(finding.probability, np.float32)[:frames]
     known = np.asarray(finding.known)[:frames]

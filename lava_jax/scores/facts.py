@@ -87,6 +87,11 @@ class Facts:
     marked_times: Float[np.ndarray, "frames"] | None = None
 
     @property
+    def edges(self) -> Float[np.ndarray, "bounds"]:
+        """When each frame starts, and the last one ends."""
+        return np.append(self.times, self.end)
+
+    @property
     def footage(self) -> list[Span]:
         """When other footage plays, before the original or after it."""
         return [(each.start, each.end) for each in self.overlays if each.kind != "audio" and not each.box]

@@ -23,7 +23,7 @@ def silences(line: Timeline, sound: Reading | None, recorded: Span | None = None
     """Sentences on missing sound. Only a record tells when the original has any: that is `recorded`."""
     if not sound or sound.found is False:
         return
-    frame_edges, own = np.append(line.facts.times, line.facts.end), edges(sound.times)
+    frame_edges, own = line.facts.edges, edges(sound.times)
     # On both clocks, since sound that is merely early or late leaves a gap on only one.
     as_played = pool(sound.score, own[:-1], own[1:], frame_edges, add=False)
     silent = np.isnan(line.evidence.audio.score) & np.isnan(as_played)
@@ -62,9 +62,9 @@ def blanks(line: Timeline, picture: Reading | None) -> Iterator[str]:
 
 
 def _has_begun(reading: Reading, times: Float[np.ndarray, "frames"]) -> Bool[np.ndarray, "frames"]:
-    if reading.marked_times is None:
+    if (marked := reading.marked_times) is None:
         return np.ones(len(times), bool)
-    return ~(np.interp(times, reading.times, reading.marked_times) < 0)
+    return ~(np.interp(times, reading.times, marked) < 0)
 
 
 def _spans(mask: Bool[np.ndarray, "frames"], frame_edges: np.ndarray) -> list[list[float]]:

@@ -121,7 +121,7 @@ def _usable(line: Timeline, kind: str) -> Float[np.ndarray, "2 frames"]:
 
 
 def _on_frames(channel: Channel, own: Facts, other: Facts) -> Channel:
-    bounds, target = np.append(own.times, own.end), np.append(other.times, other.end)
+    bounds, target = own.edges, other.edges
     pairs = zip(channel, (False, True), strict=True)
     return Channel._make(
         pool(np.asarray(values), bounds[:-1], bounds[1:], target, add=add) for values, add in pairs

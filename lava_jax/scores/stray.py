@@ -35,7 +35,7 @@ def with_stray_sound(
     evidence, alone, _ = timeline(
         None, replace(reading, times=reading.times - first, overlays=()), time_codes=False
     )
-    grid = first + np.append(alone.times, alone.end)
+    grid = first + alone.edges
     candidates = pool(outside.astype(float), bounds[:-1], bounds[1:], grid, add=False) > 0.5
     audible = candidates & (_power(track, grid) > _AUDIBLE)
     if audible.sum() < _BRIEFEST:

@@ -107,8 +107,12 @@ class EditList:
         return cls(tuple(passage for passage in kept if passage not in replays), tuple(spans), slack)
 
     @property
+    def longest(self) -> Passage:
+        return max(self.passages, key=lambda passage: passage.seconds)
+
+    @property
     def speed(self) -> float:
-        return max(self.passages, key=lambda passage: passage.seconds).pace
+        return self.longest.pace
 
     @property
     def spans(self) -> list[Span]:

@@ -35,9 +35,8 @@ class Pairing:
         middles = (np.arange(self.count) + 0.5) * STEP / RATE
         ends = guess.sample(0) / RATE, guess.sample(original.length) / RATE
         assumed = EditList((Passage.steady(*ends, shift=guess.origin / RATE, pace=guess.pace),))
-        self.place = RATE * (aligned.edits if aligned else assumed).marked_at(
-            middles
-        )  # in the original's samples
+        edits = aligned.edits if aligned else assumed
+        self.place = RATE * edits.marked_at(middles)  # in the original's samples
         self.is_inside = (self.place > 0) & (self.place < original.length)
         self.alignment = aligned or Alignment(assumed, self.is_inside)
 
@@ -74,7 +73,7 @@ def paired(received: SoundTrack, original: SoundTrack, mark: Reading | None = No
     """Each track is decoded once. The mark's time code is the first guess, or else that nothing has moved."""
     origin, pace = received.start, 1.0
     if mark and mark.found and mark.edits:
-        longest = max(mark.edits.passages, key=lambda passage: passage.seconds)
+        longest = mark.edits.longest
         middle, pace = (longest.start + longest.end) / 2, float(np.clip(longest.pace, 0.25, 4).round(5))
         origin = float(longest.marked_at(middle)) - pace * (middle - received.start)
     with spooled(folded(received)) as heard, spooled(folded(original)) as known:

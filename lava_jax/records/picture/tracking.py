@@ -74,7 +74,7 @@ class Tracker:
             has_slipped = not (last and match.registered and match.agreement > _SURE * last.agreement)
             is_guess = bool(lost) and match.registered and not match.anchored
             if has_slipped and match.agreement < _SURE and (frame.time >= due or is_guess):
-                match, due = self._searched(match), frame.time + _RETRY
+                match, due = self._searched(match, lag), frame.time + _RETRY
                 is_foreign = not match.registered and self._is_telling(received)
             if match.registered:
                 yield from self._backwards(lost, match)
@@ -89,7 +89,7 @@ class Tracker:
                 if len(lost) > _WAITING or frame.time - lost[0].received.time > 1.1 * _RETRY:
                     yield lost.pop(0)
         if lost and lost[-1].received.time > due - _RETRY / 2:
-            match = self._searched(lost[-1])
+            match = self._searched(lost[-1], lag)
             if match.registered:
                 lost = [*self._backwards(lost[:-1], match), match]
         yield from lost
@@ -100,7 +100,7 @@ class Tracker:
         for at in reversed(range(len(lost))):
             match = self._followed(lost[at].received, last, lag)
             if not (match.registered or has_searched):
-                match, has_searched = self._searched(match), True
+                match, has_searched = self._searched(match, lag), True
             if match.registered:
                 last = match
             found[at] = replace(match, foreign=lost[at].foreign and not match.registered)
@@ -132,9 +132,10 @@ class Tracker:
             match = self._best(seen, expected, match, self._refitted(match, likest))
         return match
 
-    def _searched(self, start: Match) -> Match:
+    def _searched(self, start: Match, lag: float) -> Match:
+        """It starts from the clock, since the frame that is likest through a wrong warp may be any."""
         match, received = start, start.received
-        expected = self._due(received, self._guessed(received.time)) if self.guess else start.number
+        expected = self._due(received, self._guessed(received.time) if self.guess else lag)
         for warp, number in self._candidates(received, expected):
             found = self._settled(self._seen(received, warp), number, None)
             if found.registered and (not match.registered or _DROP * found.similarity > match.similarity):

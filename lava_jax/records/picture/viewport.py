@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lava_jax.records.picture.copy import size_for
-from lava_jax.records.picture.frames import Copy
+from lava_jax.records.picture.frames import Copy, Picture
 from lava_jax.records.picture.tracking import Match
 from lava_jax.sync import warp as warps
 from lava_jax.sync.warp import CORNERS, IDENTITY, Points, Size, Warp
 
+Mask = Bool[np.ndarray, "height width"]
 BLEED = 8  # pixels by which scalers and codecs spread what lies around the original into it
 _SAMPLES = 5
 _BEYOND = 0.1  # of the original's side: where a side lies that has no border
@@ -30,13 +31,13 @@ def viewport(matches: Sequence[Match], copy: Copy) -> Points:
     outlines = []
     for at in np.linspace(0, len(matches) - 1, _SAMPLES).astype(int):
         match = matches[at]
-        (left, right), (top, bottom) = _borders(match, copy[match.number].luma)
+        (left, right), (top, bottom) = _borders(match, copy[match.number])
         box = np.array([left, top]) + CORNERS * [right - left, bottom - top]
         outlines.append(warps.applied(np.linalg.inv(match.warp), box))
     return np.median(outlines, axis=0)
 
 
-def inside(warp: Warp, outline: Points, size: Size) -> Bool[np.ndarray, "height width"]:
+def inside(warp: Warp, outline: Points, size: Size) -> Mask:
     """The pixels of the copy that can be compared: they are shown, and not next to anything else."""
     margin, (height, width) = 4, size
     larger = height + 2 * margin, width + 2 * margin
@@ -62,31 +63,51 @@ def is_surrounded(match: Match, outline: Points) -> bool:
     return bool(np.sum(drawn & around) > _SHARP[1])
 
 
-def _borders(match: Match, was: np.ndarray) -> Float[np.ndarray, "2 2"]:
+def _borders(match: Match, was: Picture) -> Float[np.ndarray, "2 2"]:
     """Across and then down, from where to where the original is shown, in shares of it."""
-    ours, theirs = (each - cv2.blur(each.astype(np.float32), (5, 5)) for each in (was, match.picture.luma))
+    ours, theirs = (each.luma - cv2.blur(each.luma.astype("f4"), (5, 5)) for each in (was, match.picture))
     error, power = cv2.blur((ours - theirs) ** 2, (5, 5)), cv2.blur(ours**2 + theirs**2, (5, 5))
     agrees = match.covered & (error < 0.3 * power - _VISIBLE)
-    noise = np.median(error[agrees]) if agrees.any() else 0
-    differs = error > 0.6 * power + _VISIBLE**2 + noise
-    planes = match.covered & np.stack([match.covered, differs, agrees, abs(theirs) > _VISIBLE])
     found = np.array([[-_BEYOND, 1 + _BEYOND]] * 2)
-    if not planes[2].any():
+    if not agrees.any():
         return found
-    for axis, lines in enumerate([planes.swapaxes(1, 2), planes]):
-        first, last = np.quantile(np.nonzero(lines[2])[1], [0.05, 0.95]).astype(int)
+    has_other_detail = error > 0.6 * power + _VISIBLE**2 + np.median(error[agrees])
+    residual = _residual(match.picture, was, agrees)
+    differs = has_other_detail | _stands_out(residual, agrees)
+    for axis in 0, 1:
+        is_step = _stands_out(cv2.Sobel(residual, -1, 1 - axis, axis, scale=1 / 4), agrees)
+        planes = np.stack(
+            [match.covered, differs, has_other_detail | is_step, agrees, abs(theirs) > _VISIBLE]
+        )
+        lines = match.covered & planes if axis else (match.covered & planes).swapaxes(1, 2)
+        first, last = np.quantile(np.nonzero(lines[3])[1], [0.05, 0.95]).astype(int)
         for end, way in enumerate((1, -1)):
-            covered, differing, agreeing, drawn = lines[:, ::way, first : last + 1].sum(2)
+            covered, differing, edged, agreeing, drawn = lines[:, ::way, first : last + 1].sum(2)
             is_padded = match.warp is not IDENTITY and covered[0] > 0
             is_alien = np.cumsum(agreeing) < _STRAY * np.minimum(np.cumsum(differing), agreeing.sum())
             is_bar = is_padded & (np.cumsum(drawn) < _STRAY * covered[0])
             # A caption fills half of its lines too, but little beyond them.
             is_whole = (differing > 0.85 * covered) | (np.cumsum(differing) > 0.4 * np.cumsum(covered))
-            is_border = is_bar | (is_alien & is_whole & (differing > covered / 2))
+            is_border = is_bar | (is_alien & is_whole & (edged > covered / 2))
             if (depth := np.flatnonzero(is_border).max(initial=-1) + 1) or is_padded:
                 found[axis, end] = end + way * depth / len(covered)
     return found
 
 
-def _grown(mask: Bool[np.ndarray, "height width"], pixels: int) -> Bool[np.ndarray, "height width"]:
+def _residual(seen: Picture, was: Picture, agrees: Mask) -> Float[np.ndarray, "height width 3"]:
+    """The colour that no grade of the original explains. Smooth footage differs in nothing else."""
+    ours, theirs = (
+        cv2.blur(np.dstack([each.luma, cv2.resize(each.chroma, each.luma.shape[::-1])]), (3, 3)) / 1.0
+        for each in (was, seen)
+    )
+    terms = np.dstack([ours, np.ones(agrees.shape)])
+    return theirs - terms @ np.linalg.lstsq(terms[agrees], theirs[agrees])[0]
+
+
+def _stands_out(residual: Float[np.ndarray, "height width 3"], agrees: Mask) -> Mask:
+    size = np.linalg.norm(residual, axis=-1)
+    return size > 2 * (np.median(size[agrees]) + _VISIBLE)
+
+
+def _grown(mask: Mask, pixels: int) -> Mask:
     return cv2.dilate(mask.view(np.uint8), np.ones((2 * pixels + 1,) * 2, np.uint8)) > 0

@@ -1,4 +1,7 @@
-"""The lava command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
+"""The lava command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`.
+
+Its `EPILOG`, if it has one, ends its help.
+"""
 
 import argparse
 import ctypes
@@ -17,21 +20,22 @@ from lava_jax.cli.supervisor import supervised
 from lava_jax.errors import LavaError, holds_secret
 
 COMMANDS = {
-    "keygen": "make a secret key",
-    "pubkey": "write the public key with which anyone can check a key's records",
-    "embed": "mark a file's picture and sound",
-    "record": "write signed records of files that were marked without one",
-    "detect": "check files against their marks or records, and find forgeries",
-    "fuse": "judge per-frame scores from any detector",
-    "demo": "mark, forge, compress and check a clip, and write the page",
-    "extract": "write the per-frame scores and labels of marked, forged videos as a table",
-    "train": "train a fusion or an aligner",
-    "evaluate": "write the paper's tables",
-    "backends": "list the marks and detectors, and what each still needs",
+    "keygen": "create a secret key",
+    "pubkey": "write the public key that lets anyone check your videos",
+    "embed": "watermark a video or a folder of videos, and write a signed record of each",
+    "record": "write a signed record of a video that is already watermarked",
+    "records": "list signed records, and verify them",
+    "detect": "check videos against their watermarks and records, and report what was changed",
+    "fuse": "turn per-frame scores from your own detectors into a report",
+    "demo": "watermark, forge and check a short clip, and write its report as a page",
+    "extract": "watermark and forge videos, and write their per-frame scores and labels as a table",
+    "train": "train a fusion model, an aligner, the watermarks or a comparison network",
+    "evaluate": "compare methods on labelled clips, and write tables of results",
+    "backends": "list the available watermarks and detectors, and what each needs",
 }
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _REUSED = {"embed": 1 << 23, "detect": 1 << 25, "train": 1 << 30}  # bytes
-_EXITS = "exit status: 0 authentic or done, 1 tampered, 2 error, 3 repackaged, partial or unverifiable"
+_START = "Start with `lava demo`. `lava COMMAND --help` explains each command."
 
 
 class _Once(argparse.Action):
@@ -84,15 +88,15 @@ def _run(argv: list[str]) -> int:
         if "numpy" not in sys.modules:
             _tune_process(_REUSED.get(name))
         command = importlib.import_module(f"{__name__}.{name}")
-        about = COMMANDS[name].capitalize() + "."
-        parser = _Parser(prog=f"lava {name}", description=about, epilog=_EXITS, allow_abbrev=False)
+        about, epilog = COMMANDS[name].capitalize() + ".", getattr(command, "EPILOG", None)
+        parser = _Parser(prog=f"lava {name}", description=about, epilog=epilog, allow_abbrev=False)
         command.add_arguments(parser)
         # Intermixed parsing lets files follow options, but it drops the "--" before a name like -a.mp4.
         args = parser.parse_args(rest) if "--" in rest else parser.parse_intermixed_args(rest)
         use_compile_cache(name)
         return command.run(args)
     about = "Watermark a video's picture and sound; later, find when, where and how it was forged."
-    parser = _Parser(prog="lava", description=about, epilog=_EXITS)
+    parser = _Parser(prog="lava", description=about, epilog=f"{_START} {console.EXITS}")
     parser.add_argument("--version", action="version", version=f"lava {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, summary in COMMANDS.items():

@@ -12,9 +12,11 @@ _OPTIONS: dict[Track, str] = {"picture": "visual", "sound": "audio"}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     for track, option in _OPTIONS.items():
-        parser.add_argument(f"--{option}", metavar="NAME[:WEIGHTS]", help=f"only this {track} backend")
+        parser.add_argument(
+            f"--{option}", metavar="NAME[:WEIGHTS]", help=f"show or test only this {track} backend"
+        )
     parser.add_argument(
-        "--check", action="store_true", help="mark, edit and read a short clip; by default with builtin"
+        "--check", action="store_true", help="test that a backend works, on a short clip (default: builtin)"
     )
     parser.add_argument("--clip", metavar="FILE", help="genuine, unmarked footage for the check to use")
     parser.add_argument("--forged", metavar="FILE", help="a forgery, to check a passive detector on")

@@ -18,6 +18,7 @@ from lava_jax.text import printable
 ERROR = 2
 STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 STATUS = {"authentic": 0, "tampered": 1, "repackaged": 3, "partial": 3, "unverifiable": 3}
+EXITS = "Exit status: 0 authentic, 1 tampered, 2 error, 3 repackaged, partial or unverifiable."
 
 
 def gravest(statuses: Iterable[int]) -> int:
@@ -52,7 +53,7 @@ def _print(text: str, stream: TextIO | None) -> None:
         raise
 
 
-def attempt(job: Callable[[], int], subject: str = "") -> int:
+def attempt(job: Callable[[], int], subject: str = "", on_error: Callable[[str], object] = str) -> int:
     """The status of `job`; any exception becomes one line, which names `subject`, and status 2."""
     try:
         return job()
@@ -66,6 +67,7 @@ def attempt(job: Callable[[], int], subject: str = "") -> int:
             cause = message.strip().partition("\n")[0]
             message = f"unexpected {type(error).__name__}: {cause} (LAVA_DEBUG=1 shows where)"
         complain(f"error: {message}" if subject in message else f"error: {subject}: {message}")
+        on_error(redacted(message))
         return ERROR
 
 

@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "a video with sound, of which the first seconds are used (default: a generated clip)"
     parser.add_argument("source", nargs="?", metavar="IN", help=about)
     parser.add_argument(
-        "--out", default="lava-demo", metavar="DIR", help="for its files (default: lava-demo)"
+        "--out", default="lava-demo", metavar="DIR", help="the folder to write into (default: lava-demo)"
     )
 
 

@@ -7,14 +7,19 @@ from lava_jax.cli import console
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("config", metavar="CONFIG", help="an evaluation's TOML file, or paper_tables, robustness or threats")
+    add(
+        "config",
+        metavar="CONFIG",
+        help="a TOML file for `lava evaluate`, or paper_tables, robustness or threats",
+    )
     add("--media", metavar="DIR", help="a folder of videos or a dataset (default: generated clips)")
-    add("--out", required=True, metavar="TABLE", help="a .parquet or .csv file, which --scores reads")
-    about = "extract this in place of the conditions of the config's tables"
+    add("--out", required=True, metavar="TABLE", help="the .parquet or .csv file to write, for --scores")
+    about = "a forgery and a distortion to apply, in place of the config's; may be repeated"
     add("--condition", action="append", default=[], metavar="EDIT/CHANNEL", help=about)
-    about = "leave the sound where it arrived (default), align it by the time codes, or undo a stretch"
+    about = "withheld (default) leaves the audio scores unaligned; used aligns them by the watermarks' "
+    about += "time codes; corrected only undoes a stretch of the sound"
     add("--timing", default="withheld", choices=("withheld", "used", "corrected"), help=about)
-    about = "change a key of the config; smoke=true makes a tiny run"
+    about = "override a setting of the config; smoke=true makes a quick trial run"
     add("--set", action="append", default=[], metavar="NAME=VALUE", help=about)
 
 

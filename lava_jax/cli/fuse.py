@@ -7,21 +7,29 @@ from pathlib import Path
 
 from lava_jax.cli import console, options, outputs
 
+EPILOG = console.EXITS
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = (
         "a CSV, .npz or Parquet table, or a folder of them, with columns visual and audio and a row per frame"
     )
-    parser.add_argument("scores", metavar="SCORES", help=f"{about}; 1 means that the mark is absent")
+    parser.add_argument("scores", metavar="SCORES", help=f"{about}; 1 means that the watermark is absent")
     options.add_scores(parser)
     about = "seconds by which the audio scores are late (default: estimated)"
     parser.add_argument("--offset", type=options.number, metavar="S", help=about)
     options.add_fusion(parser, default=None)
     outputs.add_arguments(parser, has_media=False)
     paper = parser.add_argument_group("the paper's method", "Without --fusion, each of these implies paper.")
-    paper.add_argument("--tau", type=options.number, metavar="X", help="the gate's threshold")
-    paper.add_argument("--window", type=options.number, metavar="W", help="frames each side, for confidence")
-    paper.add_argument("--temperature", type=options.positive, metavar="T", help="for calibration")
+    paper.add_argument(
+        "--tau", type=options.number, metavar="X", help="the threshold of the reliability gate"
+    )
+    paper.add_argument(
+        "--window", type=options.number, metavar="W", help="the confidence window, in frames on each side"
+    )
+    paper.add_argument(
+        "--temperature", type=options.positive, metavar="T", help="the temperature of the calibration"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -14,5 +14,5 @@ def run(args: argparse.Namespace) -> int:
     from lava_jax.marks.key import Key
 
     Key.generate().save(args.path)
-    say(f"Wrote {printable(args.path)}. Keep it secret and keep a copy: no mark can be checked without it.")
+    say(f"Wrote {printable(args.path)}. Keep it secret, and back it up: it cannot be recovered.")
     return 0

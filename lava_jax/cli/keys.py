@@ -1,7 +1,8 @@
-"""The options that name keys, marks and records."""
+"""The options that name keys, marks and records, and what a record claims."""
 
 import argparse
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lava_jax.errors import LavaError
@@ -10,22 +11,42 @@ if TYPE_CHECKING:
     from lava_jax.marks.key import Key
 
 
-def add_marks(parser: argparse.ArgumentParser, *, several_keys: bool = False) -> None:
-    about = "the key file (default: the path in LAVA_KEY)"
-    if several_keys:
-        parser.add_argument("--key", action="append", default=[], help=f"{about}; repeat it to try several")
-    else:
-        parser.add_argument("--key", help=about)
+def add_key(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key", help="your secret key's file (default: the path in LAVA_KEY)")
+
+
+def add_keys(parser: argparse.ArgumentParser) -> None:
+    about = "a secret key's file; may be repeated (default without --signer: the path in LAVA_KEY)"
+    parser.add_argument("--key", action="append", default=[], help=about)
+    about = "the public key of a publisher whose records you trust; may be repeated"
+    parser.add_argument("--signer", action="append", default=[], metavar="PUBKEY", help=about)
+
+
+def add_marks(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("other watermarks", "Check a file with those that it was marked with.")
     for flag, track in [("--visual", "picture"), ("--audio", "sound")]:
-        about = f"the {track}'s mark (default: builtin); see `lava backends`"
-        parser.add_argument(flag, default="builtin", metavar="NAME[:WEIGHTS]", help=about)
-    about = "a run of `lava train marks`; short for --visual builtin:DIR --audio builtin:DIR --fusion DIR"
-    parser.add_argument("--marks", action=_Run, metavar="DIR", help=about)
+        about = f"the watermark for the {track}, from `lava backends` (default: builtin)"
+        group.add_argument(flag, default="builtin", metavar="NAME[:WEIGHTS]", help=about)
+    about = "use the watermarks and the fusion that `lava train marks` wrote into DIR"
+    group.add_argument("--marks", action=_Run, metavar="DIR", help=about)
 
 
 def add_records(parser: argparse.ArgumentParser, about: str, **options: Any) -> None:
-    default = "default: the path in LAVA_RECORDS, or else a private folder of your data"
+    default = "default: LAVA_RECORDS, or else a private folder in your user data"
     parser.add_argument("--records", help=f"{about} ({default})", **options)
+
+
+def add_claims(parser: argparse.ArgumentParser) -> None:
+    about = "the video's title, signed into its record; {name} stands for the file's name without its suffix"
+    parser.add_argument("--title", metavar="TEXT", help=about)
+    parser.add_argument("--publisher", metavar="TEXT", help="who publishes it, signed into its record")
+
+
+def claims(args: argparse.Namespace, path: str) -> dict[str, Any]:
+    return {
+        "title": args.title and args.title.replace("{name}", Path(path).stem),
+        "publisher": args.publisher,
+    }
 
 
 class _Run(argparse.Action):
@@ -47,3 +68,10 @@ def load_key(path: str | None) -> "Key":
     if not path:
         raise LavaError("no key: give --key KEY or set LAVA_KEY to its path; `lava keygen KEY` makes one")
     return Key.load(path)
+
+
+def load_keys(args: argparse.Namespace) -> list["Key"]:
+    """Those of `add_keys`. LAVA_KEY counts only if neither a key nor a signer is given."""
+    if not (args.key or args.signer) and os.environ.get("LAVA_KEY"):
+        return [load_key(None)]
+    return [load_key(path) for path in args.key]

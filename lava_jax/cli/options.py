@@ -12,34 +12,45 @@ SCORE_OPTIONS = ("fps", "audio_rate", "logits", "present", "segments")
 
 
 def add_fusion(parser: argparse.ArgumentParser, default: str | None = "default") -> None:
-    about = "how evidence becomes a verdict: the default, the paper's method, or a folder from `lava train`"
+    about = "the model that combines the scores: default, paper, or a folder that `lava train` wrote"
     parser.add_argument("--fusion", default=default, metavar="default|paper|DIR", help=about)
 
 
 def add_scores(parser: argparse.ArgumentParser, *, labels: bool = False) -> None:
     """How to read tables of scores."""
     add = parser.add_argument_group("tables of scores").add_argument
-    add("--fps", type=positive, metavar="N", help="frames per second, if no column gives fps or time")
+    add(
+        "--fps",
+        type=positive,
+        metavar="N",
+        help="frames per second, unless the table has a column fps or time",
+    )
     add("--audio-rate", type=positive, metavar="N", help="sound scores per second, if not one per frame")
     tracks = ("visual", "audio", "both")
-    about = "these tracks' scores are logits (alone: both)"
+    about = "the scores of this track are logits (with no value: both)"
     add("--logits", nargs="?", const="both", choices=tracks, help=about)
-    about = "in these tracks, 1 means that the mark is present (alone: both)"
+    about = "in this track, 1 means that the watermark is present (with no value: both)"
     add("--present", nargs="?", const="both", choices=(*tracks, "none"), help=about)
     if labels:
-        add("--segments", metavar="TABLE", help="labels in seconds: the columns clip, start and end")
+        add(
+            "--segments",
+            metavar="TABLE",
+            help="the forged spans, in seconds, as a table with the columns clip, start and end",
+        )
 
 
 def add_run(parser: argparse.ArgumentParser, shipped: str) -> None:
-    parser.add_argument("config", metavar="CONFIG", help=f"a TOML file, or {shipped}")
-    about = "for the results, on disk or in a bucket; unfinished work in it goes on"
+    parser.add_argument(
+        "config", metavar="CONFIG", help=f"a TOML file, or the name of a shipped one: {shipped}"
+    )
+    about = "the folder for the results, on disk or in a bucket; an unfinished run in it is resumed"
     parser.add_argument("--out", required=True, metavar="DIR", help=about)
     add = parser.add_mutually_exclusive_group().add_argument
     add("--media", metavar="DIR", help="a folder of videos or a dataset, to extract scores from")
     about = "your own scores and labels: a folder with a table per clip, or one table with a column clip"
     add("--scores", metavar="PATH", help=about)
     add_scores(parser, labels=True)
-    about = "change a key of the config; smoke=true makes a tiny run"
+    about = "override a setting of the config; smoke=true makes a quick trial run"
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=about)
 
 

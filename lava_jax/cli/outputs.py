@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,9 +27,15 @@ class Form(NamedTuple):
 
 JSON = Form(".json", "the report", rb'\A\{"format": \d+, "file": ".*", "verdict": "')
 FORMS = {
-    "maps": Form(".maps.npz", "where in each frame the mark is absent", rb"\APK.{28}format\.npy.*maps\.npy"),
-    "html": Form(".html", "a page for people", rb'<meta name="generator" content="lava-jax '),
-    "figure": Form(".png", "the figure for a paper", rb"tEXtSoftware\0lava-jax"),
+    "maps": Form(
+        ".maps.npz", "a mask of the changed pixels in each frame", rb"\APK.{28}format\.npy.*maps\.npy"
+    ),
+    "html": Form(
+        ".html",
+        "a page that plays the video and shows the changes",
+        rb'<meta name="generator" content="lava-jax ',
+    ),
+    "figure": Form(".png", "frames and probabilities, as a figure", rb"tEXtSoftware\0lava-jax"),
     "vtt": Form(".segments.vtt", "the segments as subtitles", rb"\AWEBVTT\s+NOTE Verdict: "),
     "csv": Form(".segments.csv", "the segments as a table", rb"\A\xef\xbb\xbfstart,end,kind,probability"),
 }
@@ -36,29 +43,34 @@ _HEAD = 1 << 15  # bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, has_media: bool) -> None:
-    parser.add_argument("--json", action="store_true", help="print one JSON report per line, not a summary")
-    parser.add_argument("--out", metavar="DIR", help="write DIR/<stem>.json")
+    add = parser.add_argument_group(
+        "reports", "Without --out, files go into the current folder."
+    ).add_argument
+    add("--json", action="store_true", help="print one JSON report per line, and no summary")
+    add("--out", metavar="DIR", help="write each report to DIR/<stem>.json")
     for form, (suffix, about, _) in FORMS.items():
         if has_media or form != "maps":
-            parser.add_argument(f"--{form}", action="store_true", help=f"add <stem>{suffix}: {about}")
+            add(f"--{form}", action="store_true", help=f"also write <stem>{suffix}: {about}")
 
 
 def unique_stems(paths: Sequence[str]) -> list[str]:
-    """Each path's stem, numbered where an earlier path has it. Some disks ignore case and accents' form."""
-
-    def folded(stem: str) -> str:
-        return unicodedata.normalize("NFC", stem).casefold()
+    """Each path's stem, numbered where an earlier path has it."""
 
     natural = [Path(path).stem for path in paths]
-    reserved, taken, stems = set(map(folded, natural)), set(), []
+    reserved, taken, stems = set(map(_folded, natural)), set(), []
     for stem in natural:
         name, number = stem, 1
-        while folded(name) in taken or (number > 1 and folded(name) in reserved):
+        while _folded(name) in taken or (number > 1 and _folded(name) in reserved):
             number += 1
             name = f"{stem}-{number}"
-        taken.add(folded(name))
+        taken.add(_folded(name))
         stems.append(name)
     return stems
+
+
+def _folded(stem: str) -> str:
+    """Some disks ignore case, and the form of accents."""
+    return unicodedata.normalize("NFC", stem).casefold()
 
 
 class Outputs:
@@ -82,6 +94,14 @@ class Outputs:
             if _is_foreign(path, forms[name]):
                 raise LavaError(f"{path} is not from lava, and would be overwritten; give another --out DIR")
         return paths
+
+    def index(self, stems: Sequence[str]) -> Path:
+        """For the page of a batch: index.html, numbered if a report or someone else's file has that name."""
+        assert self._folder is not None
+        taken = set(map(_folded, stems))
+        names = ("index" if number == 1 else f"index-{number}" for number in count(1))
+        paths = (self._folder / f"{name}.html" for name in names if name not in taken)
+        return next(path for path in paths if not _is_foreign(path, FORMS["html"]))
 
     def deliver(self, report: "Report", stem: str) -> int:
         from lava_jax.report import wording

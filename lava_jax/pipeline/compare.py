@@ -72,16 +72,26 @@ def _through(
 
 
 def provenance(found: Collation) -> Provenance:
-    record, gone = found.record, (*found.gone("picture"), *found.gone("sound"))
-    return Provenance(str(record.path), Blob.of(record.path).sha256, record.header.duration, missing=gone)
+    record, header = found.record, found.record.header
+    return Provenance(
+        str(record.path),
+        Blob.of(record.path).sha256,
+        header.duration,
+        missing=(*found.gone("picture"), *found.gone("sound")),
+        date=header.date,
+        title=header.title,
+        publisher=header.publisher,
+        signer_name=record.signer.given_name,
+    )
 
 
 def _not_found(archive: Archive, stamp: Stamp | None, is_marked: bool) -> Iterator[str]:
     place = " or ".join(map(str, archive.paths)) or "the usual folder"
     if is_marked:
         yield (
-            f"Its record is not in {place}, and the marks alone miss added words and other edits. Name its "
-            "folder with `--records DIR`. If it has none, run `lava record MARKED --key KEY` on the "
+            f"Its record is not in {place}, and the watermarks alone can miss edits such as added words. "
+            "Give the record's folder with `--records DIR`. If there is no record, run "
+            "`lava record MARKED --key KEY` on the "
             "publisher's own marked file, never on a copy that was received."
         )
     if not archive.records and (archive.strangers or not is_marked):

@@ -54,11 +54,11 @@ def demo(source: PathLike | None, out: PathLike, announce: Callable[[str], None]
         Key.generate().save(key_file)
     key = Key.load(key_file)
     if not public.exists():
-        PublicKey.of(key).save(public)
+        PublicKey.of(key, "The demo's key").save(public)
 
     announce(f"1/4 marking {original} with {key_file}, and signing its record")
     write_clip(clip, original)
-    stamp = embed(original, marked, key=key, force=True, records=records)
+    stamp = embed(original, marked, key=key, force=True, records=records, title="The demo's clip")
 
     announce(f"2/4 forging {marked}, and compressing it as a site would")
     received = read_clip(marked)

@@ -35,6 +35,7 @@ from lava_jax.scores.gaps import blanks, silences
 from lava_jax.scores.merge import in_turn, worst_of
 from lava_jax.scores.stray import with_stray_sound
 from lava_jax.scores.timeline import Timeline, timeline
+from lava_jax.sync.warp import IDENTITY
 
 Item = TypeVar("Item")
 _SHORT = 180  # seconds; no signal can stop a thread, so none is given a longer track
@@ -111,13 +112,14 @@ class Checker:
         pictures = [track for track in tracks if isinstance(track, PictureTrack)]
         sounds = [track for track in tracks if isinstance(track, SoundTrack)]
         seconds = max((float(np.ptp(times)) for times in contents.times.values() if len(times)), default=0.0)
-        lines, records = {}, []
+        lines, records, warps = {}, [], []
         mark, parts = self._parts(pictures, sounds, seconds < _SHORT)
         for start, readings, shown, heard in parts:
             read: Sequence[Reading | None] = readings.all if readings else [None] * len(tracks)
             layers = with_record(self.archive, [*shown, *heard], read, mark, seconds)
             lines[start] = self._timeline(layers, heard, readings)
             records += [layers.collation] if layers.collation else []
+            warps += [(len(first.times), first.warps) for first in layers.readings[: bool(shown)]]
         evidence, facts, _ = in_turn(lines)
         found = next((each for each in records if each.stamp.file_id == facts.file_id), None)
         unread = (*faults(media, contents), *self._passive(media))
@@ -131,8 +133,11 @@ class Checker:
             evidence,
             fusion=self.fusion_name,
             record=provenance(found) if found else None,
-            signer=found.record.signer.name if found else self.archive.names if self.archive else None,
+            signer=found.record.signer.id if found else self.archive.ids if self.archive else None,
         )
+        if found and any(each is not None for _, each in warps):
+            every = [np.tile(IDENTITY, (frames, 1, 1)) if each is None else each for frames, each in warps]
+            report = replace(report, warps=np.concatenate(every))
         return c2pa.with_manifest(report if self.is_paper else with_residual_risk(report), path, self.trust)
 
     def _parts(

@@ -31,7 +31,7 @@ from lava_jax.media.tracks import LONGEST_FILLED, Span, repeats
 from lava_jax.pipeline import c2pa
 from lava_jax.pipeline.detect import Checker
 from lava_jax.pipeline.readback import read_back
-from lava_jax.pipeline.record import recorded
+from lava_jax.pipeline.record import claims_for, recorded
 from lava_jax.pipeline.tracks import with_progress
 from lava_jax.records.format import Blob
 from lava_jax.records.location import folder_to_write
@@ -70,6 +70,8 @@ def embed(
     bitrate: int | str | None = None,
     preset: str | None = None,
     size: str | None = None,
+    title: str | None = None,
+    publisher: str | None = None,
 ) -> Marked:
     """Write a marked copy of `source`, and its record. The suffix of `target` picks the container and codecs.
 
@@ -95,6 +97,8 @@ def embed(
         bitrate: In place of `crf`, its mean bit rate, as in 800_000 or "800k"; with no picture, the sound's.
         preset: The effort of x264 or x265, as in "slow".
         size: In place of `crf`, "source" gives each track about its source's bit rate.
+        title: The video's title. It is signed into the record, with the date, and reports show it.
+        publisher: Who publishes the video, likewise.
 
     Returns:
         The stamp that the tracks carry, with the new file id, the `report` on the copy, and its `record`.
@@ -113,6 +117,7 @@ def embed(
     if not tracks:
         raise LavaError(f"{Path(target).suffix} holds only sound, and {source} has none")
     suited(container, tracks, quality, target)
+    claims = claims_for(records, title, publisher)
     folder = folder_to_write(records)
     marks = picture_mark(visual, key), sound_mark(audio, key)
     kinds = set(map(type, tracks.values()))
@@ -157,7 +162,7 @@ def embed(
         if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
             check = Checker([key], [], records="", visual=marks[0], audio=marks[1])
             stamp, report = read_back(draft, target, stamp, quality, write, check)
-        record = stack.enter_context(recorded(draft, stamp.file_id, key, folder)) if folder else None
+        record = stack.enter_context(recorded(draft, stamp.file_id, key, folder, claims)) if folder else None
         if signer:
             names = [mark if isinstance(mark, str) else type(mark).__name__ for mark in (visual, audio)]
             sha256 = Blob.of(record).sha256 if record else None

@@ -1,7 +1,7 @@
 """Write the signed record of a marked file."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,7 +12,8 @@ from lava_jax.marks.key import Key
 from lava_jax.media import open_media
 from lava_jax.pipeline.detect import detect
 from lava_jax.records.archive import Archive
-from lava_jax.records.format import SUFFIX, Blob
+from lava_jax.records.claims import Claims
+from lava_jax.records.format import SUFFIX, Blob, SignedRecord
 from lava_jax.records.location import folder_to_write, paths_to_search
 from lava_jax.records.original import write_record
 from lava_jax.records.signing import PublicKey
@@ -28,6 +29,8 @@ def record(
     visual: str | PictureMark = "builtin",
     audio: str | SoundMark = "builtin",
     force: bool = False,
+    title: str | None = None,
+    publisher: str | None = None,
 ) -> Path:
     """Write the signed record of a file that was marked without one, and return its path.
 
@@ -42,8 +45,10 @@ def record(
         visual: The picture mark, as for `detect`.
         audio: The sound mark, likewise.
         force: Record it even if its marks confirm only part of it, as when a track could not carry one.
+        title: The video's title, which reports show. The default is that of its newest record, if any.
+        publisher: Who publishes it, likewise.
     """
-    folder = required_folder(records)
+    claims, folder = Claims(title, publisher), required_folder(records)
     report = detect(path, key=key, records="", visual=visual, audio=audio)
     _check_is_unchanged(path, report)
     if report.verdict == "partial" and not force:
@@ -53,8 +58,13 @@ def record(
     usual = [each for each in paths_to_search(None) or () if each.exists()]
     if earlier := Archive([folder, *usual], [PublicKey.of(key)]).with_id(file_id):
         paths = [each.path for each in earlier]
-        _check_is_unchanged(path, detect(path, signer=PublicKey.of(key), records=paths))
-    with recorded(path, file_id, key, folder) as written:
+        _check_is_unchanged(path, report := detect(path, signer=PublicKey.of(key), records=paths))
+        newest = earlier[0].header
+        claims = Claims(title or newest.title, publisher or newest.publisher)
+        is_same = report.verdict == "authentic" and claims == Claims(newest.title, newest.publisher)
+        if is_same and paths[0].is_relative_to(folder):  # another would differ only in its date
+            return paths[0]
+    with recorded(path, file_id, key, folder, claims) as written:
         return written
 
 
@@ -64,11 +74,30 @@ def required_folder(records: PathLike | None) -> Path:
     return folder
 
 
+def claims_for(records: PathLike | None, title: str | None, publisher: str | None) -> Claims:
+    if records == "" and (title or publisher):
+        raise LavaError('a title and a publisher go into the record, and --records "" writes none')
+    return Claims(title, publisher)
+
+
+def recorded(
+    marked: PathLike, file_id: int, key: Key, folder: Path, claims: Claims
+) -> AbstractContextManager[Path]:
+    """Write a record, which stays only if the block succeeds."""
+    return _filed(lambda path: write_record(open_media(marked), file_id, key, path, claims), file_id, folder)
+
+
+def resign(record: SignedRecord, key: Key, folder: Path) -> Path:
+    """Write the record again, signed by `key`, as when the key that signed it has leaked."""
+    with _filed(lambda path: record.resign(path, key), int(record.header.file_id, 16), folder) as written:
+        return written
+
+
 @contextmanager
-def recorded(marked: PathLike, file_id: int, key: Key, folder: Path) -> Iterator[Path]:
-    """Write a record, which stays only if the block succeeds. Named by its hash, it replaces no other."""
+def _filed(write: Callable[[Path], None], file_id: int, folder: Path) -> Iterator[Path]:
+    """Named by its hash, a record replaces no other."""
     with TemporaryDirectory() as scratch:
-        write_record(open_media(marked), file_id, key, made := Path(scratch, "record"))
+        write(made := Path(scratch, "record"))
         path = folder / f"{file_id:08x}-{Blob.of(made).sha256[:12]}{SUFFIX}"
         is_new = not path.exists()
         try:

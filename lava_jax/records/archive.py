@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,27 +45,30 @@ class Archive:
     """
 
     def __init__(self, paths: Sequence[Path], signers: Sequence[PublicKey]) -> None:
-        self.paths, self.signers = list(paths), list(dict.fromkeys(signers))
+        self.paths, self.signers = list(paths), distinct(signers)
         self.records: list[SignedRecord] = []
         self.refusals: list[Refusal] = []
         self.strangers = 0
-        for path in dict.fromkeys(each for given in paths for each in _records_at(given)):
+        for path in records_at(paths):
             try:
                 self._add(SignedRecord.open(path))
             except LavaError as error:
                 self.refuse(error if isinstance(error, Refusal) else Refusal(path, "cannot be read"))
+        # Of equal matches the first is taken: the first signer's, and the newest, which may correct a title.
+        self.records.sort(key=lambda each: each.header.date or "", reverse=True)
+        self.records.sort(key=lambda each: self.signers.index(each.signer))
 
     def _add(self, record: SignedRecord) -> None:
         if record.signer in self.signers:
-            self.records.append(record)
+            self.records.append(replace(record, signer=self.signers[self.signers.index(record.signer)]))
         elif record.path in self.paths:
-            raise Refusal(record.path, f"was signed by another key: {record.signer.name}, not {self.names}")
+            raise Refusal(record.path, f"was signed by another key: {record.signer.id}, not {self.ids}")
         else:
             self.strangers += 1
 
     @property
-    def names(self) -> str:
-        return " or ".join(signer.name for signer in self.signers)
+    def ids(self) -> str:
+        return " or ".join(signer.id for signer in self.signers)
 
     def refuse(self, refusal: Refusal) -> None:
         """Go on without a record."""
@@ -164,6 +168,16 @@ def _above_chance(correlations: np.ndarray | list[float]) -> np.ndarray:
     """Those below it keep their order, for the records that are tried last."""
     values = np.asarray(correlations).clip(0)
     return np.square((values - _CHANCE).clip(0) / (1 - _CHANCE)) + 1e-3 * values**4
+
+
+def distinct(signers: Sequence[PublicKey]) -> list[PublicKey]:
+    """Each key once, with its name if it was given with one."""
+    named = {each: each for each in signers if each.given_name}
+    return [named.get(each, each) for each in dict.fromkeys(signers)]
+
+
+def records_at(paths: Sequence[Path]) -> list[Path]:
+    return list(dict.fromkeys(each for path in paths for each in _records_at(path)))
 
 
 def _records_at(path: Path) -> list[Path]:

@@ -15,6 +15,7 @@ from lava_jax.errors import LavaError
 from lava_jax.files import failing_as, file_sha256
 from lava_jax.marks.key import Key
 from lava_jax.media.source import MAX_HOURS, MAX_TRACKS
+from lava_jax.records.claims import MAX_CLAIM
 from lava_jax.records.signing import PublicKey, sign
 
 FORMAT = 1
@@ -25,6 +26,8 @@ _FIRST_LINE = re.compile(MAGIC + rb"(\d{1,9})\n")
 
 TrackKind = Literal["picture", "sound"]
 Seconds = Annotated[float, msgspec.Meta(ge=-2 * 3600 * MAX_HOURS, le=2 * 3600 * MAX_HOURS)]
+Claim = Annotated[str, msgspec.Meta(max_length=MAX_CLAIM)]
+Date = Annotated[str, msgspec.Meta(pattern=r"(?a)\A\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ\Z")]
 
 
 class Blob(msgspec.Struct, frozen=True):
@@ -52,10 +55,13 @@ class Listing(msgspec.Struct, frozen=True):
             raise ValueError("a track is over the size limit")
 
 
-class Header(msgspec.Struct, frozen=True):
+class Header(msgspec.Struct, frozen=True, omit_defaults=True):
     file_id: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{8}\Z")]
     duration: Seconds
     tracks: Annotated[tuple[Listing, ...], msgspec.Meta(min_length=1, max_length=MAX_TRACKS)]
+    date: Date | None = None
+    title: Claim | None = None
+    publisher: Claim | None = None
 
     @property
     def blobs(self) -> list[Blob]:
@@ -119,12 +125,29 @@ class SignedRecord:
         if digest.hexdigest() != blob.sha256:
             raise Refusal(self.path, "was changed after it was signed", self.header.file_id)
 
+    def verify(self) -> None:
+        """Raise a `Refusal` unless every blob is as it was signed."""
+        for blob in self.header.blobs:
+            for _ in self.read(blob):
+                pass
+
+    def resign(self, path: Path, key: Key) -> None:
+        """Write the same record under the signature of another key."""
+        with path.open("wb") as file:
+            file.write(_signed(self.header, key))
+            for blob in self.header.blobs:
+                file.writelines(self.read(blob))
+
 
 def write(path: Path, key: Key, header: Header, blobs: Sequence[Path]) -> None:
-    text = msgspec.json.encode(header)
-    message = b"%b%d\n" % (MAGIC, FORMAT) + PublicKey.of(key).raw + len(text).to_bytes(_LENGTH) + text
     with path.open("wb") as file:
-        file.write(message + sign(key, message))
+        file.write(_signed(header, key))
         for blob in blobs:
             with blob.open("rb") as source:
                 shutil.copyfileobj(source, file)
+
+
+def _signed(header: Header, key: Key) -> bytes:
+    text = msgspec.json.encode(header)
+    message = b"%b%d\n" % (MAGIC, FORMAT) + PublicKey.of(key).raw + len(text).to_bytes(_LENGTH) + text
+    return message + sign(key, message)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,13 +14,14 @@ from lava_jax.marks.key import Key
 from lava_jax.media import Media, PictureTrack, SoundTrack, open_media
 from lava_jax.media.survey import survey
 from lava_jax.records import fingerprint, format
+from lava_jax.records.claims import Claims
 from lava_jax.records.format import Blob, Header, Listing, Refusal, SignedRecord, TrackKind
 from lava_jax.records.picture import copy as picture_copy
 from lava_jax.records.sound import copy as sound_copy
 
 
-def write_record(media: Media, file_id: int, key: Key, path: Path) -> None:
-    """Only the marked file goes in, so a record holds nothing that the published file lacks."""
+def write_record(media: Media, file_id: int, key: Key, path: Path, claims: Claims | None = None) -> None:
+    """Only the marked file goes in, so a record shows nothing that the published file lacks."""
     packets, listings, blobs = survey(media.path).times, [], []
     with TemporaryDirectory() as scratch:
         for index, track in media.tracks.items():
@@ -37,7 +39,9 @@ def write_record(media: Media, file_id: int, key: Key, path: Path) -> None:
             listings.append(Listing(kind_of(track), *span, aspect, Blob.of(prints), Blob.of(copy)))
             blobs += [prints, copy]
         lead = min(listings, key=lambda listing: listing.kind)
-        format.write(path, key, Header(f"{file_id:08x}", lead.end, tuple(listings)), blobs)
+        date = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+        header = Header(f"{file_id:08x}", lead.end, tuple(listings), date, **asdict(claims or Claims()))
+        format.write(path, key, header, blobs)
 
 
 @contextmanager

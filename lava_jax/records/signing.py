@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Self
 
 from cryptography.exceptions import InvalidSignature
@@ -11,35 +12,52 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike, written_whole
 from lava_jax.marks.key import Key, derive, read_key_file
+from lava_jax.records.claims import check_claim
 
-FORMAT = 1
+FORMAT = 2  # of a key with a name; one without stays format 1, which every release reads
+_MAX_NAME = 120  # bytes of UTF-8
 _LINE = re.compile(r"lava-public-(\d{1,9}):(.*)")
+_NAMING = b"lava-name-1\n"  # no record starts so, so neither signature can pass for the other
 
 
 @dataclass(frozen=True)
 class PublicKey:
-    """Checks the records of one secret key. It can neither sign them, nor write or read a mark."""
+    """Checks the records of one secret key. It can neither sign them, nor write or read a mark.
+
+    Attributes:
+        given_name: What its holder calls it, if anything. Anyone can make a key in any name.
+    """
 
     raw: bytes
+    given_name: str | None = field(default=None, compare=False)
+    _name_signature: bytes = field(default=b"", compare=False, repr=False)
 
     @classmethod
-    def of(cls, key: Key) -> Self:
-        """The public key that checks the records of `key`."""
-        return cls(_private(key).public_key().public_bytes_raw())
+    def of(cls, key: Key, name: str | None = None) -> Self:
+        """The public key that checks the records of `key`. Reports show its `name`, which `key` signs."""
+        check_claim(name, "the name", _MAX_NAME)
+        signature = sign(key, _NAMING + name.encode()) if name else b""
+        return cls(_private(key).public_key().public_bytes_raw(), name, signature)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` or `lava pubkey` wrote. A damaged file is refused by its checksum."""
+        """Read what `save` or `lava pubkey` wrote. Damage, or a changed name, is refused."""
         text = read_key_file(path, "the public key")
         if text.startswith("lava-key-"):
             raise LavaError(f"{path} is a secret key; `lava pubkey` makes the public one from it")
         if not (line := _LINE.fullmatch(text)):
             raise LavaError(f"{path} is not a lava public key; the publisher makes one with `lava pubkey`")
-        if int(line[1]) != FORMAT:
+        if not 1 <= int(line[1]) <= FORMAT:
             raise LavaError(f"the public key {path} has format {line[1]}; upgrade lava-jax to read it")
-        if re.fullmatch(r"[0-9a-f]{64}:[0-9a-f]{8}", line[2]):
-            public = cls(bytes.fromhex(line[2][:64]))
-            if public._line() == text:
+        with suppress(ValueError):
+            raw, _, *naming = map(bytes.fromhex, line[2].split(":"))
+            name, signature = naming or (b"", b"")
+            public = cls(raw, name.decode() or None, signature)
+            if len(raw) == 32 and public._line() == text:
+                if name and not public.signed(_NAMING + name, signature):
+                    raise LavaError(
+                        f"the public key {path} is damaged: its name is not the one that was signed"
+                    )
                 return public
         raise LavaError(f"the public key {path} is damaged: its checksum does not match")
 
@@ -49,9 +67,14 @@ class PublicKey:
             draft.write_text(self._line() + "\n")
 
     @property
-    def name(self) -> str:
-        """What reports call the signer: the first 16 bytes of the key's SHA-256."""
+    def id(self) -> str:
+        """What tells one signer from another: the first 16 bytes of the key's SHA-256."""
         return hashlib.sha256(self.raw).digest()[:16].hex("-", 4)
+
+    @property
+    def name(self) -> str:
+        """Its given name, or else its id."""
+        return self.given_name or self.id
 
     def signed(self, message: bytes, signature: bytes) -> bool:
         """Whether the holder of the secret key made this signature of this message."""
@@ -62,7 +85,10 @@ class PublicKey:
         return True
 
     def _line(self) -> str:
-        return f"lava-public-{FORMAT}:{self.raw.hex()}:{self.name[:8]}"
+        key = f"{self.raw.hex()}:{self.id[:8]}"
+        if not self.given_name:
+            return f"lava-public-1:{key}"
+        return f"lava-public-{FORMAT}:{key}:{self.given_name.encode().hex()}:{self._name_signature.hex()}"
 
 
 def sign(key: Key, message: bytes) -> bytes:

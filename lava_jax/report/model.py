@@ -20,7 +20,7 @@ ManifestState = Literal["trusted", "valid", "invalid", "unreadable", "absent"]
 Layer = Literal["mark", "record"]
 _USUAL_SPEED = 0.05  # film on television runs 4% fast
 _UNMOVED = 0.1, 0.01  # seconds, and a share of the speed, by which a mark's clock may differ from its file's
-_IMAGES = "maps", "checked", "marked_times"
+_IMAGES = "maps", "checked", "marked_times", "warps"
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,9 @@ class Provenance:
         duration: The length of the original.
         trimmed: The seconds of the original that are missing before this file's start, and after its end.
         missing: The original's tracks that this file lacks, such as "sound" or "sound track 2".
+        date: When it was signed, in UTC, as in "2026-03-01T09:30:00Z".
+        title: The video's title. Like `date` and `publisher`, it is the signer's claim, and may be absent.
+        signer_name: The name in the public key that checked it, which is a claim too.
     """
 
     file: str
@@ -101,6 +104,10 @@ class Provenance:
     duration: float
     trimmed: tuple[float, float] = (0.0, 0.0)
     missing: tuple[str, ...] = ()
+    date: str | None = None
+    title: str | None = None
+    publisher: str | None = None
+    signer_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -129,9 +136,10 @@ class Report:
         maps: Above 127 where the picture's mark is absent. They are not part of the JSON.
         parts: Which seconds are which of the original. If files were joined, `file_id` is the longest's.
         checked: The part of the upright picture that could mostly be judged. It is not in the JSON.
-        signer: The name of the public key that signed `record`, or of those whose records were searched.
+        signer: The id of the public key that signed `record`, or of those whose records were searched.
         record: None unless a signed record of the file was found.
         marked_times: Where each frame stood in the file as marked, if known. It is not in the JSON.
+        warps: If the picture was reframed, each frame's homography onto the original. It is not in the JSON.
     """
 
     file: str
@@ -155,6 +163,7 @@ class Report:
     signer: str | None = None
     record: Provenance | None = None
     marked_times: Float[np.ndarray, "frames"] | None = field(default=None, repr=False)
+    warps: Float[np.ndarray, "frames 3 3"] | None = field(default=None, repr=False)
 
     @property
     def off_speed(self) -> float | None:

@@ -3,7 +3,18 @@
 from dataclasses import replace
 from itertools import pairwise
 
-from lava_jax.report.model import Audio, Kind, Manifest, Part, Report, Segment, Status, Verdict, Visual
+from lava_jax.report.model import (
+    Audio,
+    Kind,
+    Manifest,
+    Part,
+    Provenance,
+    Report,
+    Segment,
+    Status,
+    Verdict,
+    Visual,
+)
 from lava_jax.text import clock, printable
 
 KINDS: dict[Kind, str] = {
@@ -14,47 +25,59 @@ KINDS: dict[Kind, str] = {
 }
 STATUSES: dict[Status, str] = {"ok": "checked", "lost": "could not be checked", "absent": "no such track"}
 SHOWS: dict[Verdict, str] = {
-    "authentic": "This file carries the mark, and the mark is still in place in all that could be "
-    "checked. Compression, resizing or a trimmed start or end does not count as a change.",
-    "tampered": "This file carries the mark, but in the places listed the mark is missing or out of order. "
-    "That is what replacing, covering or cutting material leaves behind.",
-    "repackaged": "This file carries the mark, and no change was found in what remains to be seen of the "
-    "original. But something was laid over it, or it is mirrored, or plays at another speed.",
-    "partial": "What could be checked shows no forgery. But a track is missing, silenced or unreadable, or "
-    "the file's record was not found, so the file as a whole is not confirmed.",
-    "unverifiable": "Only that no mark was found. The file was never marked, was marked with another key, "
-    "or has been processed so heavily that the mark is gone.",
+    "authentic": "The watermark is in place wherever it could be checked. Compression, resizing or a trimmed "
+    "start or end does not count as a change.",
+    "tampered": "This file is watermarked, but in the places listed the watermark is missing or out of "
+    "order. That happens when material is replaced, covered or cut.",
+    "repackaged": "This file is watermarked, and no change was found in what is visible of the original. But "
+    "something was added over or around it, or it is mirrored, or it plays at another speed.",
+    "partial": "No forgery was found in what could be checked. But a track is missing, silent or unreadable, "
+    "or the file's record was not found, so the file as a whole is not confirmed.",
+    "unverifiable": "Only that no watermark was found. The file was never marked, was marked with another "
+    "key, or has been processed so heavily that the watermark is gone.",
 }
 DOES_NOT_SHOW: dict[Verdict, str] = {
-    "authentic": "That what it shows is true, or was unedited before marking. Anyone who holds the key can "
-    "mark any file, and a very small or very brief change can go unseen.",
-    "tampered": "Who made the change, why, or what was there before. Heavy damage in one place removes the "
-    "mark just as a forgery does.",
-    "repackaged": "That it is fair to the original. A caption can lie or hide something, and another speed "
-    "can make a speaker seem drunk or frantic.",
-    "partial": "That the unchecked part is forged, or that it is genuine. Heavy compression can destroy a "
-    "mark, and so can replacing a whole track.",
-    "unverifiable": "That the file is forged, or that it is genuine. Most files carry no mark.",
+    "authentic": "It does not prove that the video is true, or was unedited before it was marked. Anyone who "
+    "holds the key can mark any file, and a very small or very brief change can be missed.",
+    "tampered": "It does not tell who made the change, why, or what was there before. Heavy damage in one "
+    "place removes the watermark just as a forgery does.",
+    "repackaged": "It does not prove that this file is fair to the original. A caption can lie or hide "
+    "something, and another speed can make a speaker seem drunk or frantic.",
+    "partial": "It proves neither that the unchecked part is forged, nor that it is genuine. Heavy "
+    "compression can destroy a watermark, and so can replacing a whole track.",
+    "unverifiable": "It proves neither that the file is forged, nor that it is genuine. Most files have no "
+    "watermark.",
 }
 _SHOWS_BY_RECORD: dict[Verdict, str] = {
-    "authentic": "This file matches the signed record of the original in all that could be checked. "
+    "authentic": "This file matches the signed record of the original wherever it could be checked. "
     "Compression, resizing or a trimmed start or end does not count as a change.",
     "tampered": "This file is a copy of a video with a signed record, but in the places listed it differs "
     "from that original.",
-    "repackaged": "This file is a copy of a video with a signed record, and no change was found in what "
-    "remains to be seen of it. But something was laid over it, or it is mirrored, or plays at another speed.",
+    "repackaged": "This file is a copy of a video with a signed record, and no change was found in what is "
+    "visible of it. But something was added over or around it, or it is mirrored, or it plays at another "
+    "speed.",
 }
 _DOES_NOT_SHOW_BY_RECORD: dict[Verdict, str] = {
-    "authentic": "That what it shows is true, or was unedited before it was signed. It is only as good as "
-    "your trust in the signer's key, and a very small or very brief change can go unseen.",
-    "tampered": "Who made the change, or why. Heavy damage in one place is a difference just as a "
-    "forgery is.",
+    "authentic": "It does not prove that the video is true, or was unedited before it was signed. The result "
+    "is only as good as your trust in the signer's key, and a very small or very brief change can be missed.",
+    "tampered": "It does not tell who made the change, or why. Heavy damage in one place can look like a "
+    "forgery.",
 }
 _NO_RECORD = (
     "Only that none of these records matches. The video may be someone else's, may have no record here, or "
     "may have been processed so heavily that it is not recognised."
 )
-_LAYERS = {"mark": "its mark", "record": "the signed record"}
+_LAYERS = {"mark": "its watermark", "record": "the signed record"}
+_CLAUSES = {
+    "picture changed": "the picture was changed",
+    "sound changed": "the sound was changed",
+    "picture and sound changed": "the picture and the sound were changed",
+    "material removed": "material was removed",
+    "material repeated": "material was repeated",
+    "material reordered": "material was reordered",
+    "other material inserted": "other material was inserted",
+    "another marked file joined on": "another marked file was joined on",
+}
 _MANIFESTS = {
     "trusted": "intact, and signed by {signer}, whom you trust",
     "valid": "intact, and signed in the name of {signer}; nobody you trust vouches for that name",
@@ -67,34 +90,47 @@ _SHARES = {
     30: "a thirtieth", 20: "a twentieth", 15: "a fifteenth", 10: "a tenth", 7: "a seventh", 5: "a fifth",
     3: "a third", 2: "half",
 }  # fmt: skip
-_LISTED = 12
+_LISTED, _TOLD = 12, 2  # alterations in a summary, and in a headline
 _SLIGHT = 0.25  # seconds that are not worth a word
 
 
 def headline(report: Report) -> str:
-    """What happened, in a sentence or three."""
-    if report.verdict == "unverifiable" and report.signer:
-        return "It matches no mark or record that was looked for. This is no claim of forgery."
+    return " ".join(story(report))
+
+
+def story(report: Report) -> list[str]:
+    """What happened, in a few sentences, the most important first. They hold no text from outside."""
     if report.verdict == "unverifiable":
-        return "No mark was found. This is no claim of forgery."
+        found = "No matching watermark or record" if report.signer else "No watermark"
+        return [f"{found} was found.", "This is no claim of forgery."]
     added, source = _repackaging(report), _source(report)
-    if report.verdict == "tampered" and (name := _wholly_changed(report)):
-        return f"All of its {name} was changed or added after marking."
     if report.verdict == "tampered":
-        count = len(_alterations(report)) or len(report.segments)
-        places = f"in {count} place{'s' * (count != 1)}"
-        first = (
-            f"{source}, but was changed {places}." if source else f"It was changed after marking, {places}."
-        )
-        return " ".join([first, *added])
+        if name := _wholly_changed(report):
+            return [f"All of its {name} was changed or added after marking."]
+        return [*_changes(report), *added, *([f"{source}."] if source else [])]
     if report.verdict == "partial":
-        reason = unconfirmed(report)
-        return " ".join(
-            [f"{reason[0].upper()}{reason[1:]}.", *added, "No change was found in what could be checked."]
-        )
-    return " ".join(
-        [f"{source}, unchanged." if source else "No change was found since it was marked.", *added]
-    )
+        return [_sentence(unconfirmed(report)), *added, "No change was found in what could be checked."]
+    unchanged = "no other change was found" if added else "no change was found"
+    return [*added, _sentence(f"{source}, and {unchanged}" if source else f"{unchanged} since it was marked")]
+
+
+def _changes(report: Report) -> list[str]:
+    """One sentence on the alterations. A report of format 1 may be `tampered` by overlays alone."""
+    groups = _alterations(report)
+    if len(groups) > _TOLD:
+        first = _moment(groups[0][0].start)
+        return [f"It was changed in {len(groups)} places, the first at {first}."]
+    return [_sentence(", and ".join(_change(group, report) for group in groups))] if groups else []
+
+
+def _change(group: list[Segment], report: Report) -> str:
+    start, end = _moment(min(each.start for each in group)), _moment(max(each.end for each in group))
+    edits = dict.fromkeys(what(each, report) for each in group)
+    if len(edits) > 1 and all(edit.endswith("changed") for edit in edits):
+        edits = {KINDS["both"]: None}
+    is_instant = start == end or all(each.kind == "cut" for each in group)
+    when = f"at {start}" if is_instant else f"from {start} to {end}"
+    return f"{_listed([_CLAUSES[edit] for edit in edits])} {when}"
 
 
 def _source(report: Report) -> str:
@@ -103,13 +139,24 @@ def _source(report: Report) -> str:
         return ""
     is_all = part.end - part.start > report.duration - _SLIGHT
     is_whole = report.record and not any(report.record.trimmed)
-    original = "the original from start to end" if is_whole else f"{between(*part.original)} of the original"
-    return f"{'This' if is_all else between(part.start, part.end)} is {original}"
+    stretch = f"{between(*part.original)} of the original"
+    subject = "This file" if is_all else f"Between {_moment(part.start)} and {_moment(part.end)}, this file"
+    if report.verdict == "tampered":
+        return "" if is_all and is_whole else f"{subject} is taken from {stretch}"
+    return f"{subject} shows {'the original from start to end' if is_whole else stretch}"
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
+def _moment(time: float) -> str:
+    return clock(round(time, 1))[:-1].removesuffix(".0")
 
 
 def between(start: float, end: float) -> str:
     """Such as 0:03–0:07.5."""
-    return "–".join(clock(round(time, 1))[:-1].removesuffix(".0") for time in (start, end))
+    return f"{_moment(start)}–{_moment(end)}"
 
 
 def _alterations(report: Report) -> list[list[Segment]]:
@@ -135,7 +182,7 @@ def unconfirmed(report: Report) -> str:
         if track.status == "lost":
             return f"the {name} could not be confirmed"
     if report.signer and not report.record:
-        return "its record was not found, so only its marks were checked"
+        return "its record was not found, so only its watermarks were checked"
     return "part of it is missing or could not be confirmed"
 
 
@@ -154,9 +201,9 @@ def _wholly_changed(report: Report) -> str:
 def _repackaging(report: Report) -> list[str]:
     sentences = []
     if added := list(dict.fromkeys(_overlay(each) for each in report.segments if each.overlay)):
-        listed = _listed(added)
+        listed = _listed(sorted(added, key=lambda name: " or " in name))  # last, where it reads best
         sentences.append(
-            f"{listed[0].upper()}{listed[1:]} {'were' if added[1:] or 'captions' in listed else 'was'} added."
+            _sentence(f"{listed} {'were' if added[1:] or 'captions' in listed else 'was'} added")
         )
     if report.visual.mirrored:
         sentences.append("The picture is mirrored.")
@@ -218,7 +265,7 @@ def _overlay(segment: Segment) -> str:
         return "background sound"
     if not segment.box:
         return "other footage"
-    return "a frame around the picture" if segment.box == (0, 0, 1, 1) else "captions or a logo"
+    return "a border around the picture" if segment.box == (0, 0, 1, 1) else "captions or a logo"
 
 
 def _listed(items: list[str]) -> str:
@@ -270,6 +317,18 @@ def limits(report: Report) -> list[str]:
     return sentences
 
 
+def claims(record: Provenance, signer: str | None) -> list[tuple[str, str]]:
+    """What a record says of its video, and who signed it. Quotes set the signer's words apart from ours."""
+    texts = {"Title": record.title, "Publisher": record.publisher}
+    rows = [(name, f"“{text}”") for name, text in texts.items() if text]
+    if record.date:
+        rows.append(("Signed on", f"{record.date[:10]} at {record.date[11:16]} UTC"))
+    return [
+        *rows,
+        ("Signed by", f"“{record.signer_name}”, key {signer}" if record.signer_name else str(signer)),
+    ]
+
+
 def details(report: Report) -> list[tuple[str, str]]:
     """Labelled facts, none of which is a finding of forgery."""
 
@@ -292,7 +351,7 @@ def details(report: Report) -> list[tuple[str, str]]:
         source = f"{between(*part.original)} of {source}" if part.original else source
         rows.append((f"Part {number}", f"{between(part.start, part.end)} is {source}"))
     if report.original and len(report.parts) < 2:
-        rows.append(("Covers", "{} to {} of the file as marked".format(*map(clock, report.original))))
+        rows.append(("Covers", "{} to {} of the original".format(*map(clock, report.original))))
     if (record := report.record) and any(record.trimmed) and not are_joined:
         ends = zip(record.trimmed, ("start", "end"), strict=True)
         lost = " and ".join(f"{seconds:.1f} s from its {end}" for seconds, end in ends if seconds)
@@ -300,7 +359,7 @@ def details(report: Report) -> list[tuple[str, str]]:
     if report.file_id and not are_joined:
         rows.append(("File id", report.file_id))
     if record:
-        rows += [("Record", record.file), ("Signed by", str(report.signer))]
+        rows += [("Record", record.file)]
     if report.c2pa:
         rows.append(("C2PA", _manifest(report.c2pa, report.file_id, record.sha256 if record else None)))
     return rows
@@ -316,7 +375,8 @@ def summary(report: Report) -> str:
     for name in dict.fromkeys(map(_overlay, overlays)):
         lines.append(f"  {_line([each for each in overlays if _overlay(each) == name], report)}")
     unsigned = report.c2pa is not None and report.c2pa.state == "absent"
-    lines += [f"  {name}: {text}" for name, text in details(report) if not (unsigned and name == "C2PA")]
+    rows = [*(claims(report.record, report.signer) if report.record else ()), *details(report)]
+    lines += [f"  {name}: {text}" for name, text in rows if not (unsigned and name == "C2PA")]
     lines += [f"  {note}" for note in (*limits(report), *report.notes)]
     return "\n".join(map(printable, lines))
 

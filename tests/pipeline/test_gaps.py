@@ -112,10 +112,10 @@ def test_a_quotation_between_other_footage_is_repackaged_and_placed(check, marke
     assert report.verdict == "repackaged" and report.probability.max() < 0.01
     spans = [time for each in report.segments if each.overlay for time in (each.start, each.end)]
     assert spans == pytest.approx([0, 1, 4, 6], abs=0.05)
-    assert (
-        wording.headline(report)
-        == "0:01–0:04 is 0:02–0:05 of the original, unchanged. Other footage was added."
-    )
+    assert wording.story(report) == [
+        "Other footage was added.",
+        "Between 0:01 and 0:04, this file shows 0:02–0:05 of the original, and no other change was found.",
+    ]
 
 
 def damage(path):

@@ -1,8 +1,11 @@
 """Checks with records, end to end. The marks are the plain ones, and the comparison is the real one."""
 
+import itertools
 import shutil
 import stat
 from dataclasses import replace
+from datetime import datetime
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,6 +17,7 @@ from lava_jax.forgery.marking import Marker
 from lava_jax.forgery.synth import babble, synthetic_clip
 from lava_jax.media import Clip, read_clip, write_clip
 from lava_jax.report import wording
+from lava_jax.sync.warp import applied
 from tests.pipeline.conftest import Corner, Tone
 from tests.pipeline.made import copied, make, picture, subtitles
 
@@ -104,7 +108,7 @@ def test_a_record_stands_in_for_lost_marks(desk, key):
 def test_a_stranger_is_unverifiable(desk):
     report = desk.check(synthetic_clip(5, seconds=3, height=90, width=160, fps=20))
     assert (report.verdict, report.record, len(report.times)) == ("unverifiable", None, 60)
-    assert "no mark or record" in wording.headline(report)
+    assert "No matching watermark or record" in wording.headline(report)
 
 
 @pytest.mark.parametrize("secret", [False, True])
@@ -129,6 +133,8 @@ def test_a_record_tells_a_mirror_image_and_another_speed(desk):
     report = desk.check(replace(desk.clip, frames=desk.clip.frames[:, :, ::-1].copy(), fps=15))
     assert (report.verdict, report.visual.mirrored) == ("repackaged", True)
     assert report.off_speed == pytest.approx(0.75, abs=0.03)
+    assert report.warps.shape == (60, 3, 3)
+    assert applied(report.warps[30], np.array([[0.2, 0.3]]))[0] == pytest.approx([0.8, 0.3], abs=0.02)
 
 
 def test_no_frame_is_surer_than_its_check_allows(desk):
@@ -237,6 +243,17 @@ def test_only_the_file_as_marked_is_recorded_later(desk, key, tmp_path):
         with pytest.raises(LavaError, match=cause):
             record(tmp_path / "forged.mkv", key=key, records=tmp_path / "new", **desk.marks)
     assert list(written.parent.iterdir()) == [written]
+
+
+def test_recording_again_adds_a_record_only_for_a_new_claim(desk, key, tmp_path, monkeypatch):
+    years = itertools.count(2030)
+    clock = SimpleNamespace(now=lambda zone: datetime(next(years), 1, 1, tzinfo=zone))
+    monkeypatch.setattr("lava_jax.records.original.datetime", clock)
+    again = partial(record, desk.folder / "marked.mkv", key=key, records=tmp_path, **desk.marks)
+    first = again(title="Typo", publisher="A desk")
+    assert again() == first != again(title="Right")
+    found = desk.check(desk.folder / "marked.mkv", records=tmp_path).record
+    assert (found.title, found.publisher, found.date) == ("Right", "A desk", "2031-01-01T00:00:00Z")
 
 
 def test_what_a_check_needs(desk, key):

@@ -3,6 +3,9 @@
 import hashlib
 import json
 import os
+import textwrap
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -10,11 +13,12 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from lava_jax import Key, LavaError, LavaWarning, PublicKey
+from lava_jax import Key, LavaError, LavaWarning, PublicKey, Report
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.media import open_media, write_clip
 from lava_jax.records import format, original
 from lava_jax.records.archive import Archive
+from lava_jax.records.claims import Claims
 from lava_jax.records.format import SignedRecord
 from lava_jax.records.original import originals, write_record
 
@@ -31,7 +35,7 @@ def clip():
 def fresh(clip, key, tmp_path_factory):
     folder = tmp_path_factory.mktemp("record")
     write_clip(clip, folder / "a.mkv")
-    write_record(open_media(folder / "a.mkv"), 0xBEEF, key, folder / "a.lava")
+    write_record(open_media(folder / "a.mkv"), 0xBEEF, key, folder / "a.lava", Claims("Café ☕", "A desk"))
     return folder / "a.lava"
 
 
@@ -47,7 +51,8 @@ def test_a_public_key_is_derived_and_written_as_specified(key, tmp_path):
     assert PublicKey.load(path) == PublicKey.of(key) != PublicKey.of(STRANGER)
     key.save(tmp_path / "my.key")
     for text, cause in {
-        line.replace("-1:", "-2:"): "upgrade",
+        line.replace("-1:", "-3:"): "upgrade",
+        line.replace("-1:", "-2:"): "damaged",
         line.replace(raw.hex(), raw[::-1].hex()): "damaged",
         (tmp_path / "my.key").read_text(): "is a secret key",
         "": "not a lava public key",
@@ -56,6 +61,75 @@ def test_a_public_key_is_derived_and_written_as_specified(key, tmp_path):
         with pytest.raises(LavaError, match=cause) as refusal:
             PublicKey.load(path)
         assert bytes(range(32)).hex() not in str(refusal.value)
+
+
+def test_a_public_keys_name_is_signed_as_specified(key, tmp_path):
+    name = "é" * 60  # the longest
+    (named := PublicKey.of(key, name)).save(path := tmp_path / "my.pub")
+    line = path.read_text()
+    version, raw, _, text, signature = line.strip().split(":")
+    assert (version, bytes.fromhex(text).decode()) == ("lava-public-2", name)
+    checker = Ed25519PublicKey.from_public_bytes(bytes.fromhex(raw))
+    checker.verify(bytes.fromhex(signature), b"lava-name-1\n" + name.encode())
+    path.write_text("\r\n".join(textwrap.wrap(line.upper(), 60)), "utf-16")
+    assert (PublicKey.load(path), PublicKey.load(path).name) == (PublicKey.of(key), name)
+    assert named.id == PublicKey.of(key).id == PublicKey.of(key).name
+    for changed in line.replace(text, b"Another".hex()), line.replace(f":{signature}", ""), line[:-3]:
+        path.write_text(changed)
+        with pytest.raises(LavaError, match="damaged"):
+            PublicKey.load(path)
+
+
+def test_a_claim_that_cannot_be_signed_is_refused(key, tmp_path):
+    key.save(tmp_path / "my.key")
+    secret = (tmp_path / "my.key").read_text()
+    for text, cause in {
+        " ": "empty",
+        "é" * 501: "limit",
+        "\udcff": "UTF-8",
+        7: "text",
+        secret: "secret",
+    }.items():
+        for claim in Claims, partial(Claims, None), partial(PublicKey.of, key):
+            with pytest.raises(LavaError, match=cause):
+                claim(text)
+
+
+def test_a_record_claims_its_date_title_and_publisher(fresh):
+    header = SignedRecord.open(fresh).header
+    assert (header.title, header.publisher) == ("Café ☕", "A desk")
+    assert timedelta(0) <= datetime.now(UTC) - datetime.fromisoformat(header.date) < timedelta(days=1)
+
+
+def test_the_newest_record_of_the_first_signer_comes_first_with_the_signers_name(fresh, key, tmp_path):
+    record = SignedRecord.open(fresh)
+    blobs = [tmp_path / f".{number}" for number in range(4)]
+    for blob, path in zip(record.header.blobs, blobs, strict=True):
+        path.write_bytes(b"".join(record.read(blob)))
+    for name, signer, year in ("a", STRANGER, 2040), ("b", key, None), ("c", key, 2020), ("d", key, 2030):
+        header = msgspec.structs.replace(record.header, date=year and f"{year}-01-01T00:00:00Z")
+        format.write(tmp_path / name, signer, header, blobs)
+    archive = Archive([tmp_path], [PublicKey.of(key), PublicKey.of(STRANGER), PublicKey.of(key, "A desk")])
+    found = [(each.path.name, each.signer.given_name) for each in archive.with_id(0xBEEF)]
+    assert found == [("d", "A desk"), ("c", "A desk"), ("b", "A desk"), ("a", None)]
+
+
+def test_a_public_key_a_record_and_a_report_of_release_0_1_open_whole(key):
+    public, record = PublicKey.load(STORED.with_name("public-format-1.pub")), SignedRecord.open(STORED)
+    record.verify()
+    assert public == record.signer == PublicKey.of(key)
+    assert (record.header.date, record.header.title, record.header.publisher) == (None, None, None)
+    path = STORED.with_name("report-format-1.json")
+    report, stored = Report.load(path), json.loads(path.read_text())
+    again = json.loads(report.to_json())
+    assert report.signer == public.name and report.record.title is None
+    for name in stored.keys() - {"format"}:
+        kept = (
+            {field: again[name][field] for field in stored[name]}
+            if type(stored[name]) is dict
+            else again[name]
+        )
+        assert kept == stored[name], name
 
 
 @pytest.mark.parametrize("stored", [False, True])
@@ -107,6 +181,8 @@ def test_each_refusal_gives_its_cause(fresh, key, tmp_path):
     for changed, cause in {
         raw[:-1]: "cut short",
         raw.replace(b"beef", b"feed"): "changed after it was signed",
+        raw.replace(b"A desk", b"A fake"): "changed after it was signed",
+        raw.replace(b'"date":"2', b'"date":"1'): "changed after it was signed",
         raw.replace(b"record-1", b"record-2"): "format 2; upgrade",
         raw[:46] + b"\xff" + raw[47:]: "limit of 64 KiB",
     }.items():

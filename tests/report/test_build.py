@@ -98,6 +98,25 @@ def test_the_headline_names_each_way_of_repackaging(judge):
     assert all(words in wording.headline(report) for words in ("mirrored", "slowed to 0.75"))
 
 
+@pytest.mark.parametrize(
+    ("visual", "audio", "cuts", "lead"),
+    [
+        (".x..", "....", (), "The picture was changed from 0:01 to 0:02."),
+        (".xx.", ".x..", (), "The picture and the sound were changed from 0:01 to 0:03."),
+        (
+            "....",
+            "x...",
+            (3.0,),
+            "The sound was changed from 0:00 to 0:01, and material was removed at 0:03.",
+        ),
+        (".x.x.x", "......", (), "It was changed in 3 places, the first at 0:01."),
+        ("....", "....", (), "No change was found since it was marked."),
+    ],
+)
+def test_the_first_sentence_says_what_happened(judge, visual, audio, cuts, lead):
+    assert wording.story(judge(visual, audio, fps=1, cuts=cuts))[0] == lead
+
+
 def test_one_alteration_is_one_line_and_alterations_come_before_overlays(judge):
     maps = np.zeros((40, 20, 40), np.uint8)
     maps[10:20, 2:6, 4:12] = maps[10:20, 14:18, 30:36] = 255
@@ -107,8 +126,8 @@ def test_one_alteration_is_one_line_and_alterations_come_before_overlays(judge):
     facts = {"overlays": (*logos, Overlay(0, 4, 0.9, "audio")), "excerpts": (Excerpt(0, 4, 3, 7, 1),)}
     report = judge("." * 10 + "x" * 10 + "." * 20, "." * 40, maps=maps, **facts)
     assert wording.summary(report).splitlines()[:4] == [
-        "talk.mp4: tampered. This is 0:03–0:07 of the original, but was changed in 1 place. "
-        "Captions or a logo and background sound were added.",
+        "talk.mp4: tampered. The picture was changed from 0:01 to 0:02. Background sound and captions or a "
+        "logo were added. This file is taken from 0:03–0:07 of the original.",
         "  0:01.00 to 0:02.00  picture changed at the top left and the bottom right (over 99%)",
         "  0:00.00 to 0:04.00  captions or a logo added at the top left and the top right",
         "  0:00.00 to 0:04.00  background sound added",

@@ -1,9 +1,11 @@
+import io
 import os
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 from lava_jax.errors import LavaWarning
@@ -11,8 +13,9 @@ from lava_jax.media import Clip, open_media, read_clip, write_clip
 from lava_jax.records.format import Blob
 from lava_jax.records.original import write_record
 from lava_jax.report import preview
-from lava_jax.report.model import Provenance
-from lava_jax.report.page import write_page
+from lava_jax.report.batch import Entry
+from lava_jax.report.model import Part, Provenance, Segment
+from lava_jax.report.page import write_index, write_page
 from lava_jax.scores.facts import TrackFacts
 
 OFFLINE = [
@@ -65,7 +68,8 @@ def position(page):
 
 def test_it_opens_on_the_forgery_and_seeks_on_a_click(show, forged, video):
     page = show(forged, video)
-    assert page.inner_text("h1") == "Tampered"
+    assert page.inner_text(".verdict") == "✕ Tampered"
+    assert page.inner_text("h1").startswith("The picture was changed from 0:01 to 0:02, and the sound was")
     assert page.locator("tbody td:nth-child(2)").all_inner_texts() == [
         "Picture changed at the top left",
         "Sound changed",
@@ -98,9 +102,11 @@ def test_it_works_from_the_keyboard(show, forged, video):
 
 def test_names_stay_text_and_fit_a_narrow_screen(show, forged, video):
     name = "</script></title><img src=x onerror=alert(1)>{{ 7 * 7 }}" + "w" * 200
-    page = show(replace(forged, file=name + "\udcff", notes=(name,)), video)
+    record = Provenance("a.lava", "0", 4.0, title=name, publisher=name, signer_name=name + "\u202e")
+    page = show(replace(forged, file=name + "\udcff", notes=(name,), record=record, signer="12"), video)
     page.set_viewport_size({"width": 320, "height": 640})
     assert (page.inner_text("bdi"), page.inner_text("li")) == (name + r"\udcff", name)
+    assert page.locator(".claims bdi").all_inner_texts() == [f"“{name}”"] * 2 + [f"“{name}\\u202e”, key 12"]
     assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 320
 
@@ -183,7 +189,7 @@ SETTLED = "[player, original].every((each) => each.readyState >= 2 && each.pause
 
 def test_the_original_keeps_in_step_across_a_trim_and_a_cut(show, compared):
     page = show(*compared)
-    assert "1234-abcd" in page.inner_text("dl") and "0.5 s from its start" in page.inner_text("dl")
+    assert "1234-abcd" in page.inner_text("header") and "0.5 s from its start" in page.inner_text("dl")
     for time, marked in (0.35, 0.85), (1.95, 3.45):
         page.evaluate(f"seek({time})")
         until(page, f"{SETTLED} && Math.abs(original.currentTime - {marked}) < 0.01")
@@ -218,3 +224,85 @@ def test_the_page_shows_no_other_record_than_was_checked(compared, tmp_path):
             replace(report, record=replace(report.record, sha256="0")), tmp_path / "p.html", media=media
         )
     assert (tmp_path / "p.html").read_text().count("data:video/mp4") == 1
+
+
+@pytest.fixture(scope="module")
+def cropped(judge, key, tmp_path_factory):
+    """A portrait crop of a video that is redder to the right and greener below. It pans after a second."""
+    folder, frames = tmp_path_factory.mktemp("cropped"), np.zeros((20, 90, 160, 3), np.uint8)
+    frames[..., 0], frames[..., 1] = np.linspace(0, 255, 160), np.linspace(0, 255, 90)[:, None]
+    write_clip(clip := Clip(frames, np.zeros(0, np.float32), 10, 16_000), folder / "wide.mp4")
+    write_record(open_media(folder / "wide.mp4"), 0xBEEF, key, record := folder / "a.lava")
+    crops = np.concatenate([frames[:10, 18:, 8:48], frames[10:, 18:, 112:152]])
+    write_clip(replace(clip, frames=crops), folder / "tall.mp4")
+    warps = np.array([[[0.25, 0, left], [0, 0.8, 0.2], [0, 0, 1]] for left in [0.05] * 10 + [0.7] * 10])
+    report = judge("." * 12 + "xxxx" + "." * 4, "." * 20)
+    found = Provenance(str(record), Blob.of(record).sha256, 2.0)
+    return replace(report, record=found, marked_times=report.times, warps=warps), folder / "tall.mp4"
+
+
+def difference(page):
+    """Between the two pictures as they are drawn, in grey levels."""
+    until(page, SETTLED)
+    shots = [Image.open(io.BytesIO(screen.screenshot())) for screen in page.locator(".screen").all()]
+    one, other = (np.array(shot.convert("RGB").resize((8, 8)), float)[1:-1, 1:-1] for shot in shots)
+    return np.abs(one - other).mean()
+
+
+def test_the_original_is_shown_through_the_same_crop_as_it_moves(show, cropped):
+    page = show(*cropped)
+    for time in 0.5, 1.5:
+        page.evaluate(f"seek({time})")
+        assert difference(page) < 4
+    page.uncheck("#same-crop")
+    assert difference(page) > 30
+
+
+@pytest.mark.parametrize(("width", "least"), [(1280, 260), (390, 170)])
+def test_a_portrait_video_is_large_and_uncovered(show, cropped, width, least):
+    page = show(*cropped)
+    page.set_viewport_size({"width": width, "height": 800})
+    copy, original = (screen.bounding_box() for screen in page.locator(".screen").all())
+    assert copy["width"] == pytest.approx(original["width"], abs=1) and copy["width"] > least
+    assert copy["y"] == original["y"] and not page.evaluate("player.controls")
+    assert page.locator("#caption").bounding_box()["y"] >= copy["y"] + copy["height"]
+    page.check("#enlarge")
+    assert page.locator("#player").bounding_box()["width"] > 350
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.click("#play")
+    until(page, "player.ended")
+
+
+def test_the_edit_list_is_two_timelines_joined_part_by_part(show, compared):
+    report, media = compared
+    parts = (
+        Part(0.5, 1.5, None, (3.0, 4.0)),
+        Part(1.5, 2.5, None, (0.0, 1.0)),
+        Part(0, 0.5, "other", (0, 0.5)),
+    )
+    footage = Segment(0.0, 0.5, "both", 1.0, overlay=True)
+    page = show(replace(report, parts=parts, segments=[footage, *report.segments]), media)
+    assert [each.get_attribute("points") for each in page.locator("#edits polygon").all()] == [
+        "750.0,0 1000.0,0 600.0,100 200.0,100",
+        "0.0,0 250.0,0 1000.0,100 600.0,100",
+    ]
+    titles = [each.get_attribute("title") for each in page.locator("#edits .rest").all()]
+    assert titles == ["0:01–0:03: left out", "0:00–0:00.5: added"]
+    assert page.locator("#no-original").is_hidden()
+    page.evaluate("seek(0.2)")
+    assert page.locator("#no-original").is_visible()
+
+
+def test_a_batch_is_listed_gravest_first_with_links_that_open(show, judge, forged, tmp_path):
+    name, page = "javascript:<img src=x> #?%.mp4", show(forged)
+    write_page(forged, own := tmp_path / f"{name}.html")
+    entries = [
+        Entry.of(judge("..", ".."), None),
+        Entry("a", "failed", name),
+        Entry.of(replace(forged, file=name), own),
+    ]
+    write_index(entries, "3 files", tmp_path / "page.html")
+    page.reload()
+    assert page.locator(".verdict").all_inner_texts() == ["✕ Tampered", "– Failed", "✓ Authentic"]
+    assert (page.inner_text("a"), page.locator("img").count()) == (name, 0)
+    assert page.evaluate("document.querySelector('a').href") == own.as_uri()

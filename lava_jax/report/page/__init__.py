@@ -1,12 +1,13 @@
-"""The report as one self-contained page."""
+"""The report as one self-contained page, and the page that lists a batch of them."""
 
 import base64
 import hashlib
-import itertools
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
+from urllib.parse import quote
 
 import av
 import jinja2
@@ -15,32 +16,27 @@ from markupsafe import Markup
 
 from lava_jax import __version__
 from lava_jax.errors import LavaError, LavaWarning
-from lava_jax.files import PathLike, written_whole
+from lava_jax.files import PathLike, write_text
 from lava_jax.media import open_media
 from lava_jax.report import wording
-from lava_jax.report.model import Report, Segment, Status
-from lava_jax.report.preview import Preview, make_preview, original_preview
-from lava_jax.sync.edits import runs
+from lava_jax.report.batch import GRAVEST_FIRST, Entry
+from lava_jax.report.model import Report, Segment
+from lava_jax.report.page import timelines
+from lava_jax.report.preview import STILLS, Preview, full_spans, make_preview, original_preview
+from lava_jax.sync.edits import during, runs
 from lava_jax.text import clock, printable
 
-_SIGNS = {"authentic": "✓", "tampered": "✕", "repackaged": "+", "partial": "!", "unverifiable": "?"}
-_COLUMNS = 1000  # the width of the timeline's viewBox
+_SIGNS = dict(zip(GRAVEST_FIRST, "✕–!?+✓", strict=True))
 _MAX_SEGMENTS, _MAX_MASKS, _MASK_SIDE = 500, 2000, 72
 _MAX_KNOTS, _IN_STEP = 2000, 0.03
+_STILL = 5e-4  # a homography of norm 1 that changes by less moves the preview by under a pixel
 _LEAD, _LONGEST_CUT = 0.7, 20.0  # seconds that are heard around a change, and of what a cut removed
-
-
-class _Lane(NamedTuple):
-    name: str
-    remark: str
-    path: str
-    checked: list[list[int]]
 
 
 def write_page(report: Report, path: PathLike, *, media: PathLike | None = None) -> None:
     """Write the page. With `media`, the file that was checked, it holds a playable preview.
 
-    If the file was compared with a record, the original plays beside it.
+    If the file was compared with a record, the original plays beside it, through the same crop.
     """
     preview = original = None
     if media is not None:
@@ -52,8 +48,7 @@ def write_page(report: Report, path: PathLike, *, media: PathLike | None = None)
         and np.isfinite(report.marked_times).any()
     ):
         original = _attempt(lambda: original_preview(report), report, "original")
-    with written_whole(path) as draft:
-        draft.write_text(_render(report, preview, original), encoding="utf-8")
+    write_text(path, _render(report, preview, original))
 
 
 def _attempt(make: Callable[[], Preview], report: Report, name: str) -> Preview | None:
@@ -64,55 +59,70 @@ def _attempt(make: Callable[[], Preview], report: Report, name: str) -> Preview 
         return None
 
 
-def _render(report: Report, preview: Preview | None, original: Preview | None) -> str:
-    folder = resources.files(__name__)
-    template, style, script = (
-        folder.joinpath(f"page.{end}").read_text("utf-8") for end in ("html", "css", "js")
+def write_index(entries: Iterable[Entry], tally: str, path: PathLike) -> None:
+    """Write the page that lists a batch. It links to each report's page, which lies beside it."""
+    ordered = sorted(entries, key=lambda entry: GRAVEST_FIRST.index(entry.outcome))
+    page = _filled(
+        "index.html", entries=ordered, tally=tally, link=lambda page: quote(os.fsencode(page.name))
     )
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, finalize=_visible)
-    segments = report.segments[:_MAX_SEGMENTS]
-    edges = np.append(report.times, report.duration)
-    checked = ~(np.isnan(report.visual_probability) & np.isnan(report.audio_probability))
-    scale = _COLUMNS / max(report.duration, 1e-6)
-    bands = np.clip([(s.start * scale, s.end * scale) for s in segments], 0, _COLUMNS).round(1)
+    write_text(path, page)
+
+
+def _render(report: Report, preview: Preview | None, original: Preview | None) -> str:
+    segments = sorted(report.segments, key=lambda segment: segment.overlay)[:_MAX_SEGMENTS]
+    edges, script = np.append(report.times, report.duration), _resource("page.js")
     data = {
         "duration": report.duration,
         "frame": float(np.median(np.diff(edges))),
         "opening": _opening(report),
         "segments": [
-            {"start": s.start, "end": s.end, "text": wording.what(s, report)}
-            for s in sorted(segments, key=lambda segment: segment.overlay)
+            {"start": s.start, "end": s.end, "text": wording.what(s, report), "overlay": s.overlay}
+            for s in segments
         ],
         "clock": original and _knots(report),
+        "views": _views(report) if original and report.warps is not None else None,
+        "foreign": _foreign(report, edges) if original else [],
         "masks": _masks(report, edges),
         "unchecked": None
         if report.checked is None or report.checked.mean() > 0.98
         else _mask(~report.checked),
     }
-    return environment.from_string(template).render(
+    return _filled(
+        "page.html",
         report=report,
-        wording=wording,
         clock=clock,
-        version=__version__,
-        sign=_SIGNS[report.verdict],
         segments=segments,
-        lanes=[
-            _lane("Picture", report.visual.status, edges, report.visual_probability),
-            _lane("Sound", report.audio.status, edges, report.audio_probability),
-            _lane("Together", "ok", edges, np.where(checked, report.probability, np.nan)),
-        ],
-        delay=report.audio.path and _delay(edges, np.array(report.audio.path, float)),
-        bands=[(left, round(max(right - left, 1.0), 1)) for left, right in bands],
+        lanes=timelines.lanes(report),
+        delay=report.audio.path and timelines.delay(report),
+        bands=timelines.bands(report, segments),
+        diagram=timelines.edit_diagram(report, segments),
         preview=preview,
         preview_spans=preview and ", ".join(f"{clock(a)} to {clock(b)}" for a, b in preview.spans),
         original=original,
         source=lambda each: Markup(f"data:video/mp4;base64,{_base64(each.mp4)}"),
         excerpts=lambda segment: _excerpts(report, segment),
         data=data,
-        style=Markup(style),
         script=Markup(script),
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
     )
+
+
+def _filled(template: str, **values: Any) -> str:
+    loader = jinja2.FunctionLoader(_resource)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, finalize=_visible
+    )
+    shared = {
+        "wording": wording,
+        "version": __version__,
+        "signs": _SIGNS,
+        "style": Markup(_resource("page.css")),
+    }
+    return environment.get_template(template).render(**shared, **values)
+
+
+def _resource(name: str) -> str:
+    return resources.files(__name__).joinpath(name).read_text("utf-8")
 
 
 def _visible(value: Any) -> Any:
@@ -124,9 +134,12 @@ def _base64(raw: bytes) -> str:
 
 
 def _opening(report: Report) -> float:
-    """The page opens on a change: one that can be seen, if there is any."""
-    first = min(report.segments, key=lambda s: (s.overlay, s.kind not in ("visual", "both")), default=None)
-    return 0.0 if first is None else first.start + min((first.end - first.start) / 2, 1.0)
+    """The page opens on an alteration, one that can be seen if there is any; or else on the original."""
+    changes = [each for each in report.segments if not each.overlay or each.box]
+    first = min(changes, key=lambda s: (s.overlay, s.kind not in ("visual", "both")), default=None)
+    if first is None:
+        return report.parts[0].start if report.parts else 0.0
+    return first.start + min((first.end - first.start) / 2, 1.0)
 
 
 def _knots(report: Report) -> list[list[float]]:
@@ -156,30 +169,26 @@ def _excerpts(report: Report, segment: Segment) -> dict[str, str]:
     return {name: f"{max(start, 0):.3f} {max(end, 0):.3f}" for name, (start, end) in spans.items()}
 
 
-def _lane(name: str, status: Status, edges: np.ndarray, probability: np.ndarray) -> _Lane:
-    """Each column shows its highest frame, so that a brief forgery in a long file stays visible."""
-    starts = np.linspace(0, edges[-1], _COLUMNS, endpoint=False)
-    first = (np.searchsorted(edges, starts, "right") - 1).clip(0, len(probability) - 1)
-    columns = np.fmax.reduceat(probability, first)
-    heights = np.rint(100 - 100 * np.nan_to_num(columns)).astype(int)
-    steps, x = "", 0
-    for height, run in itertools.groupby(heights):
-        x += len(list(run))
-        steps += f"V{height}H{x}"
-    checked = [[start, end - start] for start, end in runs(~np.isnan(columns)).tolist()]
-    return _Lane(name, "" if status == "ok" else wording.STATUSES[status], f"M0 100{steps}V100", checked)
+def _views(report: Report) -> list[list[float]]:
+    """Times from which a new homography lays the original on this file, each with its 9 entries."""
+    assert report.warps is not None
+    inverses = np.linalg.pinv(report.warps)
+    entries = inverses.reshape(-1, 9) / np.linalg.norm(inverses, axis=(1, 2))[:, None]
+    pauses = np.where(during(report.times, full_spans(report)), 0, report.duration / STILLS)
+    kept = [0]
+    for frame in range(1, len(entries)):
+        has_moved = abs(entries[frame] - entries[kept[-1]]).max() > _STILL
+        if has_moved and report.times[frame] - report.times[kept[-1]] >= pauses[frame]:
+            kept.append(frame)
+    return np.column_stack([report.times, entries])[kept].round(5).tolist()
 
 
-def _delay(edges: np.ndarray, path: np.ndarray) -> dict[str, str]:
-    """A line, broken where the offset is unknown."""
-    low, high = np.nanmin(path), np.nanmax(path)
-    frames = np.searchsorted(edges, np.linspace(0, edges[-1], _COLUMNS, endpoint=False), "right") - 1
-    heights = 95 - 90 * (path[frames.clip(0, len(path) - 1)] - low) / max(high - low, 1e-6)
-    lines = ("M" + " ".join(f"{x},{heights[x]:.0f}" for x in range(*run)) for run in runs(~np.isnan(heights)))
-    return {
-        "remark": f"from {wording.lateness(low)} (bottom) to {wording.lateness(high)} (top)",
-        "path": "".join(lines),
-    }
+def _foreign(report: Report, edges: np.ndarray) -> list[dict[str, float]]:
+    """When this file shows other footage or another marked file, so that the original has nothing to show."""
+    assert report.marked_times is not None
+    footage = [(s.start, s.end) for s in report.segments if s.overlay and s.kind != "audio" and not s.box]
+    foreign = during(report.times, footage) | np.isnan(report.marked_times)
+    return [{"start": start, "end": end} for start, end in edges[runs(foreign)][:_MAX_SEGMENTS].tolist()]
 
 
 def _masks(report: Report, edges: np.ndarray) -> list[dict[str, Any]]:

@@ -1,8 +1,8 @@
 "use strict";
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
-const [player, timeline, overlay, caption, showMap, original, hearOriginal] =
-  ["player", "timeline", "overlay", "caption", "show-map", "original", "hear-original"].map(byId);
+const [player, timeline, overlay, caption, showMap, original, hearOriginal, sameCrop] =
+  ["player", "timeline", "overlay", "caption", "show-map", "original", "hear-original", "same-crop"].map(byId);
 // Half a millisecond inside a frame, so that rounding never shows the one before.
 const NUDGE = 0.0005;
 let now = 0;
@@ -76,11 +76,27 @@ function show(time) {
   timeline.setAttribute("aria-valuenow", Math.min(time, data.duration).toFixed(2));
   timeline.setAttribute("aria-valuetext", text);
   if (overlay) {
-    caption.hidden = !segment;
-    caption.textContent = segment ? `⚠ ${segment.text}` : "";
+    caption.classList.toggle("altered", segment?.overlay === false);
+    caption.textContent = segment ? `Here: ${segment.text}` : "";
+    byId("play").textContent = player.paused ? "Play" : "Pause";
     drawMasks(covering(data.masks, time));
+    if (original) frameOriginal(time);
   }
 }
+
+// Lays the original where this file shows it. A view is a time and a homography between unit squares.
+function frameOriginal(time) {
+  byId("no-original").hidden = !covering(data.foreign, time);
+  original.style.objectFit = sameCrop?.checked === false ? "contain" : "fill";
+  original.style.transform = "";
+  if (!sameCrop?.checked) return;
+  const [, a, b, c, d, e, f, g, h, i] = data.views.findLast((view) => view[0] <= time) ?? data.views[0];
+  const [x, y] = [original.clientWidth, original.clientHeight];
+  const columns = [a, (d * y) / x, 0, g / x, (b * x) / y, e, 0, h / y, 0, 0, 1, 0, c * x, f * y, 0, i];
+  original.style.transform = `matrix3d(${columns})`;
+}
+
+const playOrPause = () => (player.paused ? player.play().catch(() => {}) : player.pause());
 
 // A time on the other clock, and how fast that runs. Side 0 is this file's clock, and 1 the original's.
 function across(time, side) {
@@ -151,7 +167,7 @@ timeline.addEventListener("keydown", (event) => {
   }[event.key];
   if (event.altKey || event.ctrlKey || event.metaKey) return;
   if (target !== undefined) seek(target - NUDGE);
-  else if (event.key === " " && player) player.paused ? player.play() : player.pause();
+  else if (event.key === " " && player) playOrPause();
   else return;
   event.preventDefault();
 });
@@ -165,8 +181,11 @@ for (const button of document.querySelectorAll("button[data-hear]")) {
   button.addEventListener("click", () => hear(byId(button.dataset.hear), ...button.dataset.span.split(" ").map(Number)));
 }
 hearOriginal?.addEventListener("change", chooseSound);
-original?.addEventListener("click", () => (player.paused ? player.play() : player.pause()));
-showMap?.addEventListener("change", () => show(now));
+if (overlay) {
+  player.controls = false; // the browser's own would cover the picture
+  for (const each of [byId("play"), player, original]) each?.addEventListener("click", playOrPause);
+}
+for (const box of [showMap, sameCrop, byId("enlarge")]) box?.addEventListener("change", () => show(now));
 addEventListener("resize", () => show(now));
 
 if (player) {

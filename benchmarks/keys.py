@@ -1,8 +1,9 @@
-"""Counts false alarms of the picture mark over many keys, file ids and picture shapes, on arrays.
+"""Counts the picture mark's errors in both directions over many keys, file ids and shapes, on arrays.
 
     python benchmarks/keys.py MEDIA [--keys N]
 
 Each key marks 1.6 s of one clip, squeezed to one shape. The result is rounded to 8 bits, and judged.
+So is the clip unmarked, and with a grey box over a ninth of it and then a forger's own mark.
 """
 
 import argparse
@@ -33,25 +34,28 @@ def main() -> None:
         read_clip(path, short_side=256, seconds=FRAMES / 25, fps=25) for path in sorted(args.media.iterdir())
     ]
 
-    @quick_jit
-    def worst(frames: Array, pattern: PicturePattern) -> Array:
-        log_ratio = picture.log_ratio(jnp.round(255 * picture.embed(frames / 255, pattern)) / 255, pattern)
+    def flagged(frames: Array, pattern: PicturePattern) -> Array:
+        log_ratio = picture.log_ratio(frames, pattern)
         tracks = (fusion.Channel(0 * each, each) for each in (log_ratio, log_ratio * np.nan))
         evidence = fusion.Evidence(*tracks, np.ones(FRAMES, bool), 25.0, 0.0)
-        return fuse.explain(evidence, read=False, align=False).finding.probability.max()
+        return fuse.explain(evidence, read=False, align=False).finding.probability > 0.5
 
-    print("| Shape | Keys | Accused | Highest probability |\n|---|--:|--:|--:|")
-    for shape in SHAPES:
-        hosts, found = [resize(clip.frames, *shape) for clip in clips if len(clip.frames) == FRAMES], []
-        for number in range(args.keys // len(SHAPES)):
-            frames, file_id = hosts[number % len(hosts)], int(rng.integers(2**32))
-            found.append(
-                float(worst(frames, picture.pattern(Key(rng.bytes(32)), frames.shape, file_id=file_id)))
+    judge, embed = quick_jit(flagged), quick_jit(lambda *given: jnp.round(255 * picture.embed(*given)) / 255)
+    print("| Shape | Keys | Marked, and flagged | Never marked, and passed in part | Grey box, and missed |")
+    print("|---|--:|--:|--:|--:|")
+    for height, width in SHAPES:
+        hosts = [resize(clip.frames, height, width) for clip in clips if len(clip.frames) == FRAMES]
+        errors, count = np.zeros(3, int), args.keys // len(SHAPES)
+        for number in range(count):
+            frames, file_id = hosts[number % len(hosts)] / np.float32(255), int(rng.integers(2**32))
+            ours, theirs = (
+                picture.pattern(Key(rng.bytes(32)), frames.shape, file_id=file_id) for _ in range(2)
             )
-        print(
-            f"| {shape[1]} × {shape[0]} | {len(found)} | {sum(p > 0.5 for p in found)} | {max(found):.0e} |",
-            flush=True,
-        )
+            forged = np.array(marked := embed(frames, ours))
+            forged[10:30, height // 3 : -height // 3, width // 3 : -width // 3] = 0.5
+            benign, unmarked, boxed = (judge(each, ours) for each in (marked, frames, embed(forged, theirs)))
+            errors += [benign.any(), not unmarked.all(), not boxed.any()]
+        print(f"| {width} × {height} | {count} |", *(f"{each} |" for each in errors), flush=True)
 
 
 if __name__ == "__main__":

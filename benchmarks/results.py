@@ -21,14 +21,14 @@ HEAD = """\
 <!-- benchmarks/results.py writes this page, but for its last section. -->
 
 **The data and the marks differ from the paper's, so this is no replication and no ranking.** Nothing here has run on
-the paper's datasets or with WAM and AudioSeal. All scores are real, and all forgeries are [synthetic edits](datasets.md)
+the paper's datasets or with WAM and AudioSeal. All scores are real, and all forgeries are [synthetic edits](channels.md#edits)
 of 0.65 s. With so few clips, small differences mean nothing: each run's `tables.md` has the intervals.
 
 ```sh
 python benchmarks/results.py MEDIA OUT --clips {clips} --lines {lines}
 ```
 
-The test videos are of the [12 test clips](robustness.md#the-footage), at up to {lines} lines. T, and all that is tuned, comes from
+The test videos are of the 12 test clips, at up to {lines} lines. T, and all that is tuned, comes from
 other videos. There is one seed and one key, on a CPU. A method marked (oracle) reads the test labels, and
 [evaluation.md](evaluation.md) defines the methods and metrics. JPEG is quality 23, with MP3 at 128 kb/s. "Apart" means that
 picture and sound are forged at different times. † marks a method with evidence for under 90% of the frames.
@@ -45,7 +45,7 @@ fusion loses IoU by aligning them.""",
 
 Only "Default" uses the marks' time codes. The forged face covers a tenth of the picture, so the visual score, a map's mean,
 stays near 0.1. That is why "Visual only" never passes 0.5, and why the paper's weighting loses IoU: see
-[its gaps](paper-fusion.md#gaps).""",
+[its gaps](method.md#where-it-fails).""",
 }
 # What the paper reports for its whole method, by the title of our table.
 PAPER = {

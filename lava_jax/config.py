@@ -102,6 +102,8 @@ def _read(path: PathLike) -> dict[str, Any]:
         for method in table["methods"].values():
             if isinstance(method, dict) and method.get("offset") == "none":
                 del method["offset"]
+    if isinstance(table.get("marks"), dict):
+        table["marks"].pop("holes", None)  # the records of earlier runs have it
     return table
 
 

@@ -23,7 +23,7 @@ Tree = TypeVar("Tree")
 
 
 def save_weights(path: PathLike, kind: str, tree: Any) -> None:
-    arrays = {name: _stored(leaf) for name, leaf in _named(tree).items()}
+    arrays = {name: _stored(leaf) for name, leaf in named(tree).items()}
     with written_whole(path) as draft:
         np.savez(draft, allow_pickle=False, format=FORMAT, kind=kind, **arrays)
 
@@ -60,7 +60,7 @@ def read_weights(path: Path, what: str) -> tuple[str, dict[str, np.ndarray]]:
 
 def filled(like: Tree, arrays: dict[str, np.ndarray], path: Path, advice: str = "train it again") -> Tree:
     """`like`, with the arrays of the same names in place of its own. Errors end in `advice`."""
-    wanted = _named(like)
+    wanted = named(like)
     for name in sorted(wanted.keys() | arrays.keys()):
         if name not in wanted or name not in arrays or np.shape(wanted[name]) != arrays[name].shape:
             stored, given = (np.shape(each[name]) if name in each else "absent" for each in (arrays, wanted))
@@ -104,6 +104,6 @@ def _stored(leaf: Any) -> np.ndarray:
     return np.asarray(leaf, None if is_table else np.float32)
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def named(tree: Any) -> dict[str, Any]:
     leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if _is_stored(leaf)]
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

@@ -1,4 +1,4 @@
-"""Edits by a forger who has this source code but not the key. docs/threat-model.md has the outcomes.
+"""Edits by a forger who has this source code but not the key. docs/results.md has the outcomes.
 
 They are plug-ins, as a user's are: a config names one as `lava_jax.attacks:overdub`.
 """
@@ -15,6 +15,7 @@ from lava_jax.channels import codecs
 from lava_jax.channels.sound import room, scrambled
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, Samples, fit_length, to_uint8
 from lava_jax.forgery.scene import Plan, sound_during
+from lava_jax.marks import load_marks
 from lava_jax.marks.picture.format import STEP
 from lava_jax.media import Clip
 from lava_jax.media.pixels import area_means
@@ -26,12 +27,14 @@ _CARD_FPS = 3  # about a frame for each of the mark's beats; more would tell not
 
 
 def rekey_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Mark the fake face with another key."""
     fake = Forgery.untouched(plan.scene.original).with_picture(plan.span, plan.face, plan.fake_frames)
     marked = plan.marker.stranger.mark_picture(fake.clip, plan.other_id(0))
     return forgery.with_picture(plan.span, plan.face, marked.frames[plan.span])
 
 
 def rekey_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Mark the fake voice with another key."""
     fake = Forgery.untouched(plan.scene.original).with_sound(plan.span, plan.fake_sound)
     marked = plan.marker.stranger.mark_sound(fake.clip, plan.other_id(0))
     return forgery.with_sound(plan.span, sound_during(marked, plan.span))
@@ -85,7 +88,8 @@ def carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> F
         marked, original = forgery.clip.frames[plan.span], plan.scene.original.frames[plan.span]
         mark = lattice.coefficients(marked) - lattice.coefficients(original)
         carriers.append(lattice.varying_carrier(mark, carriers[0]))
-    return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, STEP * plan.marker.strength))
+    step = STEP * float(load_marks()[0].embedder.gain(plan.marker.strength))
+    return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, step))
 
 
 def leak_picture(forgery: Forgery, plan: Plan) -> Forgery:
@@ -99,6 +103,7 @@ def _under_fake(forgery: Forgery, plan: Plan, layer: Samples) -> Forgery:
 
 
 def transplant_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Press the marked speech down to its noise floor, and speak over it."""
     return _under_fake(forgery, plan, room(sound_during(forgery.clip, plan.span), forgery.clip.rate))
 
 
@@ -108,6 +113,7 @@ def overdub(forgery: Forgery, plan: Plan) -> Forgery:
 
 
 def leak_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Add the exact mark to the fake voice, given the unmarked original."""
     mark = sound_during(forgery.clip, plan.span) - sound_during(plan.scene.original, plan.span)
     return _under_fake(forgery, plan, mark)
 
@@ -146,6 +152,8 @@ def _common_part(mark_of: Callable[[int], np.ndarray]) -> np.ndarray:
 
 
 def average_picture(forgery: Forgery, plan: Plan) -> Forgery:
+    """Add the mean of other videos' marks to the fake face."""
+
     def mark_of(number: int) -> np.ndarray:
         video, count = plan.other_video(number), len(plan.fake_frames)
         video = replace(video, frames=video.frames[-max(count, round(video.fps)) :])
@@ -156,6 +164,8 @@ def average_picture(forgery: Forgery, plan: Plan) -> Forgery:
 
 
 def average_sound(forgery: Forgery, plan: Plan) -> Forgery:
+    """Add the mean of other videos' marks to the fake voice."""
+
     def mark_of(number: int) -> np.ndarray:
         video = plan.other_video(number)
         marked = plan.marker.mark_sound(video, plan.other_id(number))

@@ -18,7 +18,7 @@ from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
 from lava_jax.forgery.scene import Plan
 from lava_jax.marks.interface import Stamp
-from lava_jax.marks.picture import BuiltinPicture, PictureModel, features_of
+from lava_jax.marks.picture import BuiltinPicture, PictureModel
 from lava_jax.marks.picture.embedder import stretched
 from lava_jax.marks.picture.format import Grid, PicturePattern, pattern_at, shrunk
 from lava_jax.marks.picture.gain import correlation
@@ -69,8 +69,9 @@ def _picture_change(
     model: PictureModel, frames: Array, inside: Array, pattern: PicturePattern, keyed: Array
 ) -> Float[Array, "frames height width"]:
     def loss(change: Array) -> Array:
-        seen = features_of((frames + change[..., None]) / 255, pattern)
-        expected = model.detector.noise(seen, seen.condition).divergence * shrunk(inside, pattern.grid)
+        seen = model.features((frames + change[..., None]) / 255, pattern)
+        foreseen = model.detector.noise(seen, seen.condition, model.detector.calibration.wide)
+        expected = foreseen.divergence * shrunk(inside, pattern.grid)
         return jnp.where(keyed, -correlation(seen.offset).mean(-1), expected).sum()
 
     return _descend(loss, inside, lambda change, slope: (change - jnp.sign(slope) / 2).clip(-LEVELS, LEVELS))

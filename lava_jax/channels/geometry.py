@@ -105,20 +105,27 @@ def _reframe(clip: Clip, _: Random, *filters: str) -> Frames:
 
 STEPS: dict[str, Step | str] = {
     "scale": _steady(_scale).within(0.05, 4),
+    # The most pixels on the short side.
     "lines": _steady(_lines).within(16, 4320),
+    # To this share of each side.
     "crop": _steady(_crop).within(0.1, 1),
     "vertical": "reframe(crop=min(iw,ih*9/16):ih)",
     "mirror": _steady(lambda clip, _: clip.frames[:, :, ::-1]),
     "flip": _steady(lambda clip, _: clip.frames[:, ::-1]),
+    # One row and one column are cut off.
     "shifted": _steady(lambda clip, _: clip.frames[:, :-1, 1:]),
+    # Adds this share of the height, at the top and at the bottom.
     "letterbox": _steady(_letterbox).within(0.01, 1),
+    # Counter-clockwise, in the same frame.
     "rotate": _steady(_rotate).within(-180, 180),
     "perspective": _steady(_perspective).within(0, 0.3),
     "pan": Step.on_geometry(_pan).within(0.1, 1),
+    # Slowly, to this magnification at the end.
     "zoom": Step.on_geometry(_zoom).within(1, 10),
     "glide": Step.on_geometry(_glide),
     "gliding": "still@0.5 + glide",
     "stabilised": Step.on_geometry(_stabilised).within(0.5, 1),
+    # As by a shaking camera.
     "shaken": Step.on_geometry(_shaken),
     "reframe": Step.on_geometry(_reframe).among(_FILTERS, "move pixels (see also vf)"),
 }

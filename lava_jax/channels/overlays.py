@@ -129,6 +129,20 @@ def _logo(clip: Clip, rng: Random) -> Frames:
     return frames
 
 
+def _badge(clip: Clip, rng: Random) -> Frames:
+    """A graphic in a corner, such as a QR code or a crest, with a ground of its own or without."""
+    frames, size = clip.frames.copy(), np.array(clip.frames.shape[1:3])
+    sides = np.rint(size.min() * rng.uniform(0.07, 0.17) * np.array([1, rng.uniform(1, 2)])).astype(int)
+    cell, margin = max(1, sides[0] // rng.integers(4, 16)), np.rint(size.min() * rng.uniform(0.01, 0.07, 2))
+    top, left = np.where(rng.random(2) < [0.7, 0.5], margin, size - sides - margin).astype(int)
+    ink = (rng.random(sides) < 0.45)[np.ix_(*(np.arange(side) // cell for side in sides))]
+    under = frames[:, top : top + sides[0], left : left + sides[1]]
+    if rng.random() < 0.6:
+        under[:] = _BLACK if rng.random() < 0.6 else _colour(rng)
+    under[:, ink] = _WHITE if rng.random() < 0.7 else _colour(rng)
+    return frames
+
+
 def _banner(clip: Clip, rng: Random) -> Frames:
     """A coloured band with a line of text, as in a broadcaster's lower third, or the same at the top."""
     frames, (height, width) = clip.frames.copy(), clip.frames.shape[1:3]
@@ -171,6 +185,7 @@ STEPS: dict[str, Step | str] = {
     "captions": Step.on_pixels(_captions).within(0.01, 0.3),
     "subtitles": Step.on_pixels(_subtitles),
     "logo": Step.on_pixels(_logo),
+    "badge": Step.on_pixels(_badge),
     "banner": Step.on_pixels(_banner),
     "any_overlay": "subtitles@0.45 | logo@0.33 | banner",
     "titled": Step.on_pixels(_titled),

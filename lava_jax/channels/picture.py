@@ -127,33 +127,50 @@ def _shadowed(clip: Clip, rng: Random) -> np.ndarray:
 
 
 STEPS: dict[str, Step | str] = {
+    # Through libjpeg.
     "jpeg": _pixels(lambda clip, _, quality: codecs.jpeg(clip.frames, quality), 1, 100),
+    # FFmpeg's JPEG, at this quantiser.
     "mjpeg": _codec("mjpeg", "qmin={0} qmax={0}", 2, 31),
+    # MPEG-4 part 2, at this quantiser.
     "mpeg4": _codec("mpeg4", "qmin={0} qmax={0}", 2, 31),
+    # At this CRF, and preset medium.
     "h264": _codec("libx264", "crf={0} preset=medium", 0, 51),
+    # At this CRF, and preset veryfast.
     "h264fast": _codec("libx264", "crf={0} preset=veryfast", 0, 51),
+    # At so many kilobits a second.
     "h264rate": _codec("libx264", "b={0}k maxrate={0}k bufsize={0}k preset=veryfast", 10, 100_000),
+    # H.264 at CRF 23, with a cap on the bit rate.
     "starved": _pixels(_starved, 10, 100_000),
     "capped": _pixels(_capped, 0.1, 100),
+    # At this CRF, and preset superfast.
     "hevc": _codec("libx265", "crf={0} preset=superfast x265-params=log-level=none:pools=none", 0, 51),
+    # At this CRF.
     "vp9": _codec("libvpx-vp9", "crf={0} cpu-used=5", 1, 63),
+    # At this CRF.
     "av1": _codec("libsvtav1", "crf={0} preset=10 svtav1-params=lp=1", 1, 63),
     "vf": Step.on_pixels(_filtered).among(_FILTERS, "move nothing (see also reframe)"),
     "graded": _pixels(_graded, -4, 4),
     "brightened": _pixels(lambda clip, _, share=0.08: np.float32(1 + share) * clip.frames - 2, -0.9, 3),
     "contrast": _pixels(lambda clip, _, factor: factor * (clip.frames - np.float32(128)) + 128, 0, 4),
+    # A factor.
     "saturation": _filter("hue=s={0}", 0, 10),
+    # Degrees.
     "hue": _filter("hue=h={0}", -180, 180),
     "grey": "saturation0",
     "vignette": _pixels(_vignette, 0, 1.2),
+    # An unsharp mask.
     "sharpened": _pixels(_sharpened, 0, 5),
+    # A Gaussian in space and time.
     "denoised": _pixels(lambda clip, _, pixels=0.7: _blurred(clip.frames, pixels, 0.5), 0, 10),
     "blurred": _pixels(lambda clip, _, pixels=1: _blurred(clip.frames, pixels), 0, 10),
+    # Of this radius.
     "median": _filter("median=radius={0}", 1, 20),
+    # White noise with this deviation, in levels of 255.
     "grain": _pixels(_grain, 0, 64),
+    # Over this share of the height, at the top and at the bottom.
     "bars": _pixels(partial(_bars, 0), 0.01, 0.45),
     "whitebars": _pixels(partial(_bars, 255), 0.01, 0.45),
-    # These make a little footage stand for more kinds of it.
+    # Old black-and-white film. From here on, the steps augment footage before it is marked.
     "grainy": Step.on_pixels(_grainy),
     "dark": Step.on_pixels(lambda clip, _: np.float32(1.2) * clip.frames - 70),
     "dim": Step.on_pixels(lambda c, rng: np.float32(rng.uniform(0.15, 0.5)) * c.frames + rng.uniform(5, 25)),

@@ -7,6 +7,10 @@ CHANNELS = {
     "repost": """
         any_centred_framing@0.15 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
         + (lines200..480@0.35 + any_video_codec) * 1..1..2 + sound_repost""",
+    # An editor's export. With no codec's noise to hide in, what a grade or a resampling spoils stands out.
+    "retouched": """
+        (graded-3.0..3@0.3 | any_tone@0.2 | any_detail@0.1 | (rotate-3.0..3 + crop0.85..1)@0.25 | crop0.8..1)
+        + h264fast8..20@0.5""",
     "harsh_repost": """
         any_framing@0.15 + filmed@0.07 + any_tone@0.22 + any_detail@0.18 + any_rate@0.2
         + (lines144..420..540 + any_video_codec) * 1..1..2 + h264fast30..38@0.1 + sound_repost""",

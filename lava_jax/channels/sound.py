@@ -188,17 +188,23 @@ STEPS: dict[str, Step | str] = {
     "swell": _samples(_swell, 0, 40),
     "polarity": Step.on_sound(lambda clip, _: -clip.sound),
     "bits": _samples(lambda c, _, bits: np.rint(c.sound * 2 ** (bits - 1)) / 2 ** (bits - 1), 2, 24),
+    # At this SNR. It is white at a pole of 0, and darker up to 0.99.
     "noise": _samples(_noise, 0, 90),
     "music": _samples(_music, -10, 60),
     "lowpass": _butterworth("low", 100, 24_000),
     "highpass": _butterworth("high", 10, 3000),
+    # To this rate and back.
     "resampled": _samples(_resampled, 2000, 96_000),
     "equalised": Step(sound=_equalised, moves=False).within(0, 24),
+    # With this ratio, at a threshold of −30 dB.
     "compressor": _filter("acompressor=threshold=0.03:ratio={0}", 1, 20),
+    # With this ratio, at a threshold of −30 dB.
     "expander": _filter("agate=threshold=0.03:ratio={0}", 1, 20),
+    # With this ceiling, in decibels.
     "limiter": _filter("alimiter=limit={0}dB:level=0", -24, 0),
     "echo": _samples(_echo, 0.001, 5),
     "reverb": _samples(_reverb, 0.01, 10),
     "jitter": _samples(_jitter, 0, 1000),
+    # New phases, as from a crude vocoder.
     "scrambled": Step.on_sound(lambda clip, rng: scrambled(clip.sound, clip.rate, rng)),
 }

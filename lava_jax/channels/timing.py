@@ -134,16 +134,24 @@ def _jumps(forgery: Forgery, _: Random, seconds: float) -> Forgery:
 
 
 STEPS: dict[str, Step | str] = {
+    # By dropping or repeating frames.
     "fps": Step(_frame_rate).within(1, 240),
+    # The first frame stays throughout.
     "still": Step(_still),
+    # Of both tracks, at the same pitch and frame rate.
     "speed": Step(_speed_picture, _tempo).within(0.5, 2),
+    # At each end of both tracks.
     "trim": Step(_trim_picture, _trim_sound).within(0, 3600),
     "fade": Step(_fade_picture, _fade_sound, moves=False).within(0.01, 60),
     "sound_fade": Step(sound=_fade_sound, moves=False).within(0.01, 60),
+    # The sound keeps its length, as it does for `early`.
     "late": Step(sound=_late).within(0, 600),
     "early": Step(sound=lambda forgery, rng, seconds: _late(forgery, rng, -seconds)).within(0, 600),
+    # The sound starts late, and grows longer.
     "delay": Step(sound=_delay).within(0, 600),
+    # The sound's length, and its pitch with it.
     "stretch": Step(sound=_stretch).within(0.5, 2),
+    # The sound's speed, at the same pitch.
     "tempo": Step(sound=_tempo).within(0.5, 2),
     "drift": Step(sound=_drift).within(-60, 60),
     "jumps": Step(sound=_jumps).within(-60, 60),

@@ -1,4 +1,8 @@
-"""Names for stored scores that change whenever the scores could."""
+"""Names for stored scores that change whenever the scores could.
+
+Weights that a backend downloads by itself are known only by its name. Old scores stay on disk until they are
+deleted.
+"""
 
 import hashlib
 from collections.abc import Iterator

@@ -1,4 +1,10 @@
-"""The layouts of the public datasets, each listed as `Entry`s. No video is opened here."""
+"""The layouts of the public datasets, each listed as `Entry`s. No video is opened here.
+
+FakeAVCeleb's reader has been checked against the meta_data.csv of v1.2. Its swaps stay within ten circles of
+50 speakers, each of one origin and gender, so splits take whole circles and differ in who is in them. AV-
+Deepfake1M's has been checked against the paths that bit-ml/AVH-Align lists, but against no real record. The
+others, and AV-Deepfake1M++, follow public loaders.
+"""
 
 import csv
 import json

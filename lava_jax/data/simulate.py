@@ -29,12 +29,20 @@ _SHARES = ("length", "area", "visual_lost", "audio_lost", "strays")
 
 @dataclass(frozen=True)
 class Edits:
-    """How often each kind of clip is drawn; only the proportions count."""
+    """How often each kind of clip is drawn; only the proportions count.
+
+    Attributes:
+        both: The picture and the sound are forged at one time.
+        visual: The picture alone is forged.
+        audio: The sound alone is forged.
+        apart: Both are forged, at unrelated times.
+        none: The clip is untouched.
+    """
 
     both: float = 1.0
     visual: float = 0.0
     audio: float = 0.0
-    apart: float = 0.0  # picture and sound at unrelated times
+    apart: float = 0.0
     none: float = 0.0
 
     def __post_init__(self) -> None:
@@ -48,21 +56,29 @@ class Simulation:
 
     Attributes:
         clips: How many an evaluation tests on.
-        frames: The padded length; `length` is the share of it that a clip fills.
+        frames: The padded length.
+        fps: Frames per second.
+        length: The share of `frames` that a clip fills.
+        edits: How often each kind of clip is drawn.
+        edit_seconds: The length of an edit.
         area: The share of the picture that a visual edit covers.
         offset: Seconds by which the sound is late. Frames that it leaves have no score.
         stretch: The sound's length over its marked length.
-        visual_lost: The chance that compression destroys the picture's mark; `audio_lost` likewise.
-        marked: A detector's typical score where its mark is present; `unmarked` where it is absent.
+        visual_lost: The chance that compression destroys the picture's mark.
+        audio_lost: The same for the sound's.
+        marked: A detector's typical score where its mark is present.
+        unmarked: The same where it is absent.
         noise: The standard deviation of a score's logit.
         log_ratios: Whether the detectors know their own statistics, as the built-in marks do.
         detectors: "paper" is the paper's distortion model, which `area`, `marked`, `unmarked` and `noise`
             set. The others draw their own levels, with noise of one of the families in `noises`. "harsh" adds
             faults but never hides an edit. "erratic" fails in runs, and blurs edges, as real detectors do.
+        noises: The families of noise to draw from.
         every: Seconds between one edit and the next; (0, 0) for a single edit.
         strays: The share of the further edits that leave out one track.
         drift: Seconds by which the offset grows over the clip, not quite evenly.
-        jumps: How often it jumps, each time by `jump` seconds.
+        jumps: How often it jumps.
+        jump: The seconds of each jump.
         irregular: Any of `FRAME_RATES`; edges within a frame; some long edits, at the clip's ends too;
             unrelated edits of nearly one length; and scores in the frames that the sound has left.
     """

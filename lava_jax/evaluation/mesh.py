@@ -25,6 +25,9 @@ class Cluster:
     Attributes:
         coordinator: "HOST:PORT" of process 0, which listens on that address alone; "auto" where JAX can
             detect the cluster (a TPU pod, Slurm); empty for a single process.
+        processes: Their number.
+        process: This one's number, from 0.
+        timeout: Seconds to wait for the others.
         cpu_devices: Simulate so many devices per process on the CPU; 0 uses the real ones.
         devices: This process's GPUs, by their numbers on its host. By default it takes them all, or the one
             of its own number where the coordinator's address shows that all processes share a host.

@@ -19,7 +19,23 @@ FORMAT = 1
 
 
 class Row(NamedTuple):
-    """One figure. docs/evaluation.md explains the columns."""
+    """One figure, and one row of results.csv.
+
+    Attributes:
+        value: NaN if it is undefined.
+        low: With `high`, its 95% bootstrap interval.
+        clips: The number of test clips.
+        coverage: The share of their frames that the method had evidence for.
+        scores: Where they came from: "own", "extracted" or "simulated".
+        oracle: Whether the method took its offset from the test clips' truth.
+        ranking: Whether AP and AUC are "exact" or "binned".
+        against: The method that the table compares with.
+        difference: `value` less that method's. `difference_low` and `difference_high` are its paired
+            interval.
+        groups: How many groups of clips the bootstrap draws. Beyond 200, they are merged into 200.
+        seeds: How many runs `value` is the mean of.
+        spread: Their sample standard deviation, which the interval leaves out.
+    """
 
     table: str
     method: str
@@ -76,7 +92,11 @@ class Results(Sequence[Row]):
 
     @cached_property
     def clips(self) -> pa.Table:
-        """The rows of clips.parquet, one per method, condition, clip and seed, as a PyArrow table."""
+        """The rows of clips.parquet, one per method, condition, clip and seed, as a PyArrow table.
+
+        Each says whether the clip is `forged`, and has its own `coverage` and metrics, which are NaN where
+        undefined. With the setting `probabilities`, it also lists each frame's `probability` and `label`.
+        """
         parts = []
         for (condition, method), cell in self.cells.items():
             for seed, part in enumerate(cell.per_clip):

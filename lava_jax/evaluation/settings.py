@@ -1,4 +1,4 @@
-"""An evaluation's config. docs/evaluation.md explains each key."""
+"""An evaluation's config."""
 
 import math
 from collections.abc import Iterable
@@ -66,9 +66,12 @@ class Variant:
         use: A built-in method, the folder of a training run, or "module:name".
         seeds: In place of `use`, several of those that make one row, such as the runs of three seeds.
         label: Its name in the tables.
-        timing: Which scores it reads, if not its own choice.
-        offset: Where its offset comes from, if not from itself.
-        visual: The picture's backend, if not that of `[data]`; `audio` likewise.
+        timing: Which scores it reads, if not its own choice: with the marks' time codes "used" or "withheld",
+            or withheld and "corrected" for stretch as in the paper.
+        offset: Where its offset comes from, if not from itself: "none", "xcorr" within ±3 s, the paper's
+            oracle "bank", or the "true" one.
+        visual: The picture's backend, if not that of `[data]`. If it cannot load, the row stays empty.
+        audio: The sound's backend, likewise.
         attack: The budget of a gradient attack on the evidence, as a share of the evidence's range.
     """
 
@@ -101,11 +104,12 @@ class Table:
         methods: Built-in ones, names from `Evaluation.methods`, training runs' folders, or "module:name".
         metrics: Built-in ones, or "module:name".
         title: The caption, if not the table's name.
-        rows: What runs down the table.
-        plots: The figures to draw.
-        x: For the "curve" plot, a number for each condition; `x_label` names their axis.
+        rows: What runs down the table: "methods", "conditions" or "both".
+        plots: The figures to draw: "precision_recall", "reliability" or "curve".
+        x: For the "curve" plot, a number for each condition.
+        x_label: The name of their axis.
         against: The method that the others are compared with, clip for clip.
-        submission: The dataset in whose format each method's predictions are written.
+        submission: "lavdf" or "avdeepfake1m": the format in which each method's predictions are written.
     """
 
     conditions: tuple[str, ...]

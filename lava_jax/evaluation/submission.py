@@ -1,4 +1,8 @@
-"""Predictions as the official scripts of LAV-DF and AV-Deepfake1M read them."""
+"""Predictions as the official scripts of LAV-DF and AV-Deepfake1M read them.
+
+The scripts want a prediction for every record of the metadata that they are given, so give them the records
+of the test split.
+"""
 
 import json
 from collections.abc import Iterable

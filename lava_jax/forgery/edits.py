@@ -100,23 +100,34 @@ _ATTACKS = """
     detail_picture faint_picture faint_sound gradient_picture gradient_picture_keyed gradient_sound
     gradient_sound_keyed hide_picture hide_sound hide_face"""
 EDITS: dict[str, Edit | str] = {
+    # Nothing changes.
     "none": lambda f, p: f,
+    # Whole frames are replaced by unmarked ones from another moment.
     "whole": lambda f, p: f.with_picture(p.span, EVERYWHERE, p.fake_frames),
+    # The same for a box on a tenth of the picture.
     "face": lambda f, p: f.with_picture(p.span, p.face, p.fake_frames),
+    # The same for 2% of the picture.
     "mouth": lambda f, p: f.with_picture(p.span, p.mouth, p.fake_frames),
+    # The face is blurred. It and the next four are the paper's attacks.
     "blur": _spoil(_blur),
     "black": _spoil(lambda face, _: np.zeros_like(face)),
     "mosaic": _spoil(_mosaic),
     "noise": _spoil(lambda face, rng: to_uint8(face + 40 * rng.standard_normal(face.shape, np.float32))),
     "white": _spoil(lambda face, _: np.full_like(face, 255)),
+    # The sound is replaced by unmarked sound from another moment.
     "voice": lambda f, p: f.with_sound(p.span, p.fake_sound),
+    # The same, at another time than the face.
     "voice_elsewhere": lambda f, p: f.with_sound(p.other, sound_during(p.scene.original, p.span)),
+    # The sound is replaced by digital silence.
     "mute": lambda f, p: f.with_sound(p.span, np.zeros(0)),
+    # Marked frames from another moment. The next two do that for the face and the voice.
     "picture_replay": lambda f, p: f.with_picture(p.span, EVERYWHERE, p.scene.marked.frames[p.other]),
     "face_replay": lambda f, p: f.with_picture(p.span, p.face, p.scene.marked.frames[p.other]),
     "voice_replay": lambda f, p: f.with_sound(p.span, sound_during(p.scene.marked, p.other)),
+    # The frame before the span is held.
     "freeze": _freeze,
     "borrow": _borrow,
+    # Both tracks lose the span, and the next frame is labelled.
     "cut": _cut,
     "mixed": _mixed,
     "both": "face+voice",

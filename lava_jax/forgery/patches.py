@@ -1,4 +1,9 @@
-"""Edits of a patch anywhere in the picture, which may be small, blended in or moving."""
+"""Edits of a patch anywhere in the picture, which may be small, blended in or moving.
+
+`CONTENT_patch(radius, seconds)` takes a radius as a share of the picture's mean side. Its content is `source`
+(the unmarked picture), `generated` (that, warped), `relearnt` (with only the static carrier left), `moment`,
+`elsewhere` or `warp` (the marked picture, moved), `detail`, `ink`, `blur`, `colour`, `flat` or `frozen`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -141,7 +146,8 @@ def _figure(forgery: Forgery, plan: Plan) -> Forgery:
     text = str(rng.integers(10 ** rng.integers(1, 4)))
     layer.draw.text((x, y), text, (level,) * 3, font_size=size, anchor="mm", stroke_width=size // 30)
     layer.lay_on(frames[rng.integers(count // 2) * rng.integers(2) :])
-    changed = (frames != forgery.clip.frames).any(-1)
+    # The gaps between its strokes are part of it.
+    changed = ndimage.grey_closing((frames != forgery.clip.frames).any(-1), (1, size // 2, size // 2))
     visual, cover = forgery.visual | changed.any((1, 2)), np.maximum(forgery.cover, np.uint8(255) * changed)
     return replace(forgery.with_tracks(frames=frames), visual=visual, cover=cover)
 

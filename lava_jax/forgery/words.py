@@ -37,7 +37,7 @@ def _word(kind: str, forgery: Forgery, plan: Plan, seconds: float = 0.5, decibel
 def _voice(plan: Plan, sound: Sound, old: Sound) -> Sound:
     """A stranger's, the clip's own from another moment or at another pitch, or a bleep."""
     rng, rate, count, chance = plan.rng, plan.scene.marked.rate, old.shape[1], plan.rng.random()
-    if chance < 0.35 and plan.scene.donor and len(plan.scene.donor.sound):
+    if chance < 0.55 and plan.scene.donor and len(plan.scene.donor.sound):
         donor = np.atleast_2d(plan.scene.donor.sound.T)[0]
         return donor.take(rng.integers(len(donor)) + np.arange(count), mode="wrap")
     if chance < 0.7:

@@ -37,6 +37,7 @@ __all__ = [
 
 FILE_NAME = "marks.npz"
 _SHIPPED = Path(__file__).with_name(FILE_NAME)
+_OPTIONAL = "picture.embedder.step", "picture.detector.calibration"  # leaves that older files lack
 
 
 def __getattr__(name: str) -> Any:
@@ -58,7 +59,7 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     """
     from lava_jax.marks.picture import PictureModel
     from lava_jax.marks.sound import SoundModel
-    from lava_jax.weights import filled, find_weights, read_weights
+    from lava_jax.weights import filled, find_weights, named, read_weights
 
     path = _SHIPPED if source == "default" else find_weights(source, FILE_NAME)
     if not (os.fspath(source) and path):
@@ -66,5 +67,8 @@ def load_marks(source: str | os.PathLike[str] = "default") -> tuple[PictureModel
     kind, arrays = read_weights(path, "a pair of marks")
     if kind != "marks":
         raise LavaError(f"{path} holds a fusion, not marks; give the folder that `lava train marks` left")
-    marks: dict[str, Any] = filled({"picture": PictureModel.new(), "sound": SoundModel.new()}, arrays, path)
+    picture = PictureModel.new(overlays="picture.detector.locator.overlays.last.bias" in arrays)
+    like: dict[str, Any] = {"picture": picture, "sound": SoundModel.new()}
+    defaults = {name: leaf for name, leaf in named(like).items() if name.startswith(_OPTIONAL)}
+    marks = filled(like, defaults | arrays, path)
     return marks["picture"], marks["sound"]

@@ -76,8 +76,7 @@ def embed(
     """Write a marked copy of `source`, and its record. The suffix of `target` picks the container and codecs.
 
     Both appear whole or not at all. Whatever the copy cannot keep is named in a `LavaWarning`.
-    It is read back first, and refused if the quality has cost it a mark, or if `detect` would accuse it
-    under each of three file ids.
+    It is read back first, and refused if the quality has cost it a mark, or if `detect` would accuse it.
     Marks other than the built-in ones are slow to read, so a master with them is not read back.
 
     Args:
@@ -134,7 +133,7 @@ def embed(
             hosts[index], times = track.filled(holds[index]), contents.times[index]
             contents.times[index] = times.repeat(repeats(np.diff(times, append=times[-1:])))
 
-    def write(stamp: Stamp, path: Path, quality: Quality) -> None:
+    def write(path: Path, quality: Quality) -> None:
         marked: dict[int, PictureTrack | SoundTrack] = {
             index: _marked_picture(track, marks[0], stamp, strength, shown[index])
             if isinstance(track, PictureTrack)
@@ -148,7 +147,7 @@ def embed(
     stamp = Stamp.new(has_picture=PictureTrack in kinds, has_sound=SoundTrack in kinds)
     # The stack is left last, so that the record goes if the file cannot take its name.
     with ExitStack() as stack, written_whole(target, overwrite=force) as draft:
-        write(stamp, draft, quality)
+        write(draft, quality)
         if leap := next(leaps(media), None):
             raise LavaError(f"{source}: {leap} So much silence is not filled in; mend its timestamps first")
         # Before the file takes its name, so that a caller who makes warnings errors is left with none.
@@ -161,7 +160,7 @@ def embed(
         report, used = None, [marks[index not in shown] for index in tracks]
         if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
             check = Checker([key], [], records="", visual=marks[0], audio=marks[1])
-            stamp, report = read_back(draft, target, stamp, quality, write, check)
+            report = read_back(draft, target, quality, write, check)
         record = stack.enter_context(recorded(draft, stamp.file_id, key, folder, claims)) if folder else None
         if signer:
             names = [mark if isinstance(mark, str) else type(mark).__name__ for mark in (visual, audio)]

@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import PathLike
-from lava_jax.marks.interface import Stamp
 from lava_jax.media.quality import MASTER, Quality
 from lava_jax.report.model import Report
 from lava_jax.report.wording import unconfirmed
@@ -22,24 +21,21 @@ _CRFS = (33, 28, 23, 18)
 def read_back(
     draft: Path,
     target: PathLike,
-    stamp: Stamp,
     quality: Quality,
-    write: Callable[[Stamp, Path, Quality], None],
+    write: Callable[[Path, Quality], None],
     detect: Callable[[Path], Report],
-    patterns: int = 3,
-) -> tuple[Stamp, Report]:
-    """The draft's stamp and report. It is refused if accused, or if it has lost a mark that a master keeps.
+) -> Report:
+    """The draft's report. It is refused if accused, or if it has lost a mark that a master keeps.
 
     A setting is named only once `write` has made the whole file with it, and `detect` has passed that.
-    If even a master is accused, the pattern may suit a faintly marked place badly, so others are drawn.
     """
     report = replace(detect(draft), file=str(target))
     if report.verdict == "authentic":
-        return stamp, report
+        return report
 
     def tried(other: Quality) -> tuple[tuple[int, int], str]:
         with TemporaryDirectory(prefix=".", suffix=".partial", dir=draft.parent) as scratch:
-            write(stamp, path := Path(scratch, draft.name), other)
+            write(path := Path(scratch, draft.name), other)
             return _harm(detect(path)), f"{other} would do, at {file_size(path.stat().st_size)}"
 
     least, advice = tried(MASTER) if quality != MASTER else (_harm(report), "")
@@ -50,16 +46,13 @@ def read_back(
                     advice = outcome[1]
                     break
         raise LavaError(f"{target} was not written: at {quality}, {_fault(report)}; {advice}")
-    if report.segments and patterns > 1:
-        write(stamp := Stamp.new(has_picture=stamp.has_picture, has_sound=stamp.has_sound), draft, quality)
-        return read_back(draft, target, stamp, quality, write, detect, patterns - 1)
     if report.segments:
-        advice = "no other pattern helped, but a higher --strength may"
+        advice = "a higher --strength may help"
         raise LavaError(f"{target} was not written: even at the default quality, {_fault(report)}; {advice}")
     if _lost(report):
         message = f"{target}: {_fault(report)}, and no quality would mend that"
         warnings.warn(message, LavaWarning, stacklevel=3)
-    return stamp, report
+    return report
 
 
 def _lost(report: Report) -> list[str]:

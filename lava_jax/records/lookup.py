@@ -1,4 +1,8 @@
-"""Find a file's record, and compare every track with it."""
+"""Find a file's record, and compare every track with it.
+
+A track that fails to align gets a coarser test, of whether it was replaced or only reposted harshly. A dub
+that follows the old voice's loudness, or other footage from the same studio, can stay unconfirmed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -36,7 +36,14 @@ _MOST_GAP = 100  # frames per row, beyond the first 100,000 frames
 
 @dataclass(frozen=True)
 class ScoreOptions:
-    """What a table does not say of itself. docs/own-scores.md explains each."""
+    """What a table does not say of itself.
+
+    Attributes:
+        fps: Frames per second. It must agree to within 10% with a column that gives the rate.
+        audio_rate: Sound scores per second. Each frame takes the mean of those that play during it.
+        logits: The tracks whose scores are logits: "visual", "audio" or "both".
+        present: The tracks in which a high score means that the mark is present, or "none".
+    """
 
     fps: float | None = None
     audio_rate: float | None = None

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from lava_jax.marks.interface import Reading
+from lava_jax.policy import POLICY
 from lava_jax.scores.timeline import PLAIN, pool
 from lava_jax.sync.edits import during, edges
-
-WEAR = 150.0  # nats a second of a mark's absence that are put down to wear, where the record sees no change
 
 
 def joined(record: Reading, mark: Reading | None) -> Reading:
@@ -29,7 +28,7 @@ def joined(record: Reading, mark: Reading | None) -> Reading:
             np.where(during(mark.times, mark.held), np.nan, values), own[:-1], own[1:], bounds, add=add
         )
 
-    marked = moved(mark.log_ratio) - np.where(np.isnan(record.log_ratio), 0, WEAR * np.diff(bounds))
+    marked = moved(mark.log_ratio) - np.where(np.isnan(record.log_ratio), 0, POLICY.wear * np.diff(bounds))
     marked[during(record.times, [overlay[:2] for overlay in record.overlays])] = np.nan  # they hide the mark
     if record.warps is not None:  # where the warp is unknown, so is the place of the mark
         marked[np.isnan(record.log_ratio)] = np.nan

@@ -102,6 +102,7 @@ def timeline(
         cuts=clocks.merge_cuts(picture.cuts if picture else (), sound_cuts),
         unconfirmed=(
             *(f"The {name} was marked with this key, but in another file." for name in foreign),
+            *(f"The sound from {clock(a)} to {clock(b)} may be of other footage." for a, b in around.unknown),
             *(doubt for reading in (picture, sound) if reading for doubt in reading.unconfirmed),
         ),
         notes=(

@@ -1,4 +1,4 @@
-"""What the two comparisons' training shares: sources that are set aside, and the threshold fitted on them."""
+"""What training on footage shares: sources that are set aside, and the threshold fitted on them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from lava_jax.data.splits import stable_hash
+from lava_jax.policy import POLICY
 from lava_jax.training.examples import Source
 from lava_jax.training.loop import Task
 
 SET_ASIDE = 5  # one source in so many
-_FALSE_ALARMS = 0.01  # the share of validation reposts that the threshold lets be accused
 
 
 class Recipe(NamedTuple):
@@ -28,7 +28,7 @@ def is_validation(source: Source) -> bool:
 
 def threshold(benign: Sequence[float]) -> Float[np.ndarray, ""]:
     """From the level that each validation repost reaches outside its forgeries. It is never below 0."""
-    return np.array(max(0, np.quantile(benign or [0], 1 - _FALSE_ALARMS)), np.float32)
+    return np.array(max(0, np.quantile(benign or [0], 1 - POLICY.false_alarms)), np.float32)
 
 
 def figures(threshold: float, benign: Sequence[float], forged: Sequence[float]) -> dict[str, float]:

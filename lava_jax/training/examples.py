@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import cv2
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, UInt8
 
 from lava_jax.channels import codecs
 from lava_jax.channels.grammar import Chain
+from lava_jax.channels.truth import Frames
 from lava_jax.data.readers import list_sources
 from lava_jax.data.splits import stable_hash
 from lava_jax.errors import LavaError, LavaWarning
@@ -87,6 +89,11 @@ def footage(source: Source, side: int, seconds: float, fps: float | None = None)
         small = slide(source, lines=(0, 1, 2, 9)[source % 4], seconds=0.08)
         return replace(small, frames=small.frames.repeat(2, 1).repeat(2, 2))
     return synthetic_clip(source, seconds=3, height=288, width=288, rate=RATE)
+
+
+def difference(frames: Frames, others: Frames) -> UInt8[np.ndarray, "frames height width"]:
+    apart = cv2.absdiff(*(np.reshape(each, (-1, *each.shape[2:])) for each in (frames, others)))
+    return cv2.transform(apart, np.full((1, 3), 0.37)).reshape(frames.shape[:3])
 
 
 def new_seed(rng: np.random.Generator) -> int:

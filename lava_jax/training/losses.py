@@ -1,6 +1,7 @@
 """Losses over frames. Each takes log odds, labels and a mask, and gives one number."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,12 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 Loss = Callable[[Float[Array, "..."], Bool[Array, "..."], Bool[Array, "..."]], Float[Array, ""]]
+
+
+def worst_run(ratios: Float[Array, "*clips steps"], where: Any = True) -> Float[Array, "*clips"]:
+    """The most that the log ratios of any run of steps add up to."""
+    totals = jnp.cumsum(jnp.where(where, ratios, -1e2), axis=-1)
+    return (totals - jax.lax.cummin(totals, axis=totals.ndim - 1).clip(max=0)).max(axis=-1)
 
 
 def masked_mean(values: Array, where: Array) -> Float[Array, ""]:

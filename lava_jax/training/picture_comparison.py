@@ -1,4 +1,10 @@
-"""Trains the network that compares a picture with its record's copy. See docs/picture-comparison.md."""
+"""Trains the network that compares a picture with its record's copy.
+
+Excerpts are watermarked, forged, reframed, overlaid, reposted, and registered as in a check. So the training
+data defines an overlay: a caption, a name or an emblem at a side, or a band with text. Plain digits within
+the scene and every other patch are alterations. `records.picture.compare(..., model=load(path))` uses the
+result.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +21,7 @@ from scipy import ndimage, special
 
 from lava_jax.channels.grammar import Chain
 from lava_jax.channels.routes import CHANNELS, transmit
-from lava_jax.channels.truth import Forgery, Frames
+from lava_jax.channels.truth import Forgery
 from lava_jax.errors import LavaError
 from lava_jax.files import PathLike
 from lava_jax.forgery.edits import CATALOGUE, Scene, forge
@@ -31,7 +37,16 @@ from lava_jax.records.picture.pairs import TILE, padded
 from lava_jax.records.picture.tracking import Tracker
 from lava_jax.sync.warp import warped
 from lava_jax.training.comparisons import Recipe, figures, is_validation, threshold
-from lava_jax.training.examples import cached, excerpt, files_of, footage, log_softplus, new_seed, stacked
+from lava_jax.training.examples import (
+    cached,
+    difference,
+    excerpt,
+    files_of,
+    footage,
+    log_softplus,
+    new_seed,
+    stacked,
+)
 from lava_jax.training.loop import Task
 from lava_jax.training.settings import Training
 
@@ -102,15 +117,10 @@ def _made(
             forged = forge(edit, scene, new_seed(rng)).clip
             framed = transmit(forged, _CAMERA, new_seed(rng)).clip
             dressed = transmit(framed, overlays, new_seed(rng)).clip
-            sent = replace(Forgery.untouched(dressed), cover=_difference(dressed.frames, framed.frames))
+            sent = replace(Forgery.untouched(dressed), cover=difference(dressed.frames, framed.frames))
             received = transmit(sent, channel, new_seed(rng))
             if window := window_of(list(Tracker(original)(received.clip.picture_track())), original):
-                yield _labelled(window, _difference(forged.frames, scene.marked.frames), received)._asdict()
-
-
-def _difference(frames: Frames, others: Frames) -> UInt8[np.ndarray, "frames height width"]:
-    apart = cv2.absdiff(*(np.reshape(each, (-1, *each.shape[2:])) for each in (frames, others)))
-    return cv2.transform(apart, np.full((1, 3), 0.37)).reshape(frames.shape[:3])
+                yield _labelled(window, difference(forged.frames, scene.marked.frames), received)._asdict()
 
 
 def _excerpt(clip: Clip, count: int, rng: np.random.Generator) -> Clip:

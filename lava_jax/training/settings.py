@@ -64,7 +64,35 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Marks:
-    """For the task "marks". docs/training-marks.md explains each key."""
+    """For the task "marks". A recording is a cached example, and a live clip is made in each step.
+
+    Attributes:
+        trained: The parts to train: "picture.embedder", "picture.detector", "sound.embedder",
+            "sound.detector" or "fusion".
+        excerpts: From the first 30 s of each source.
+        generated: Generated clips and slides, as further sources.
+        copies: Recordings of each excerpt.
+        sides: The sizes of excerpts to draw from, in pixels. A codec's blocks meet ours differently at each.
+        channels: Those that a recording goes through, to draw from.
+        looks: Channels that augment an excerpt before it is watermarked, to draw from.
+        edit: What forges a recording, several times over. It must keep the clip's length. By default it is
+            mostly "any_patch".
+        decoys: The numbers of hard negatives to draw from: the same edits, made before the watermarking.
+        small: Try the edit up to 30 times, and take "small_patch" by default.
+        overlays: The channel that lays captions or logos over a recording. It trains the overlay head.
+        fresh: Start the trained parts of the watermarks from new weights. A new picture detector is then
+            calibrated on the validation sources.
+        step: The picture's lattice step at strength 1, over the format's, from 0.5 to 2. By default, the
+            starting embedder's.
+        sources: Train on only so many of the files, for a learning curve; 0 takes all.
+        live: Live clips in each step. Only they train the embedders and the sound's detector.
+        live_channel: The real codecs that they go through.
+        fidelity: The weight of PSNR, SNR and visibility in the loss.
+        margin: The nats by which a decision should be right.
+        anchor: The weight of the squared distance from `start`, unless the weights are new. It keeps what
+            they know of events too rare for a small run.
+        kept: The share of the way from `start` that the saved weights go.
+    """
 
     trained: tuple[Part, ...] = get_args(Part)
     excerpts: int = 2
@@ -76,7 +104,10 @@ class Marks:
     edit: str = ""
     decoys: tuple[int, ...] = (0, 0, 3)
     small: bool = False
-    holes: bool = False
+    overlays: str = ""
+    fresh: bool = False
+    step: float | None = None
+    sources: int = 0
     live: int = 1
     live_channel: str = "h264fast23+aac_64"
     fidelity: float = 1.0
@@ -85,11 +116,13 @@ class Marks:
     kept: float = 1.0
 
     def __post_init__(self) -> None:
-        check_least(self, excerpts=1, copies=1, generated=0, live=0, fidelity=0, anchor=0)
+        check_least(self, excerpts=0, copies=1, generated=0, live=0, fidelity=0, anchor=0, sources=0)
         if not (self.trained and self.channels and self.looks and self.sides and self.decoys):
             raise ValueError("marks needs something in each of trained, channels, looks, sides and decoys")
         if min(self.sides) < 72 or min(self.decoys) < 0:
             raise ValueError("marks needs sides of 72 pixels or more, and decoys of 0 or more")
+        if self.step is not None and not 0.5 <= self.step <= 2:
+            raise ValueError("step must lie between 0.5 and 2")
         if not 0 < self.kept <= 1:
             raise ValueError("kept is a share, above 0 and up to 1")
         if not self.live and {*self.trained} - {"picture.detector", "fusion"}:
@@ -106,6 +139,7 @@ class Comparing:
         channel: What they go through, likewise.
         overlays: The channel's steps that lay something over them. Without any, the model has no such class.
         music: Patterns, such as "*guitar*", for the footage whose sound serves as a bed of music too.
+        speech: A pattern, such as "speech/*.wav", for files of speech in the footage's folder.
     """
 
     examples: int = 400
@@ -113,6 +147,7 @@ class Comparing:
     channel: str = ""
     overlays: str = ""
     music: tuple[str, ...] = ()
+    speech: str = ""
 
     def __post_init__(self) -> None:
         check_least(self, examples=2)

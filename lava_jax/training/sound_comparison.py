@@ -22,14 +22,15 @@ from lava_jax.files import PathLike
 from lava_jax.forgery.edits import CATALOGUE, Scene, forge
 from lava_jax.forgery.synth import babble
 from lava_jax.media import Clip, SoundTrack, open_media
+from lava_jax.policy import POLICY
 from lava_jax.records.sound import copy
-from lava_jax.records.sound.model import FOUND, Pair, Profile, SoundComparison, bounded
+from lava_jax.records.sound.model import Pair, Profile, SoundComparison, bounded
 from lava_jax.records.sound.pairing import paired
 from lava_jax.records.sound.spectra import BANDS, STEP
 from lava_jax.training.comparisons import SET_ASIDE, Recipe, figures, is_validation, threshold
 from lava_jax.training.examples import Source, cached, files_of, new_seed, stacked, window
 from lava_jax.training.loop import Task
-from lava_jax.training.losses import nll
+from lava_jax.training.losses import nll, worst_run
 from lava_jax.training.settings import Training
 
 Samples = Float[np.ndarray, "_channels _samples"]
@@ -40,6 +41,7 @@ _PER_FILE = 50  # examples in each file of the cache
 _POLES = 0, 0.9, 0.99  # of white, darker and dark noise
 _SPEEDS = np.array([40, 44, 48, 48, 48, 54, 60]) / 48
 _PLAYED = 0.35  # the share of beds that are the footage's own music
+_SPOKEN = 6  # a forger mixes in speech so much more often than any other sound
 _THRESHOLDS = np.arange(-1, 12, 0.1, dtype=np.float32)
 _LONGEST_EXAMPLE, _WORD = 512, 12  # steps
 _MARGIN = 3.0  # nats that an honest run may reach; the fusion accuses at 18
@@ -89,16 +91,21 @@ def recipe(config: Training, folder: Path, media: PathLike | None, home: Path = 
         for each in (settings.overlays or "clean", settings.channel or "sound_repost")
     ]
     firsts = range(0, settings.examples, _PER_FILE)
+    speech = sorted(Path(media).glob(settings.speech)) if media and settings.speech else []
+    if media and settings.speech and not speech:
+        raise LavaError(f"{media} holds no {settings.speech}; write some with train/speech.py")
 
     @cache
     def footage(validating: bool) -> Footage:
-        paths = [
-            path for path in files_of(config.data.dataset, media, home) if is_validation(path) == validating
-        ]
+        files = [*files_of(config.data.dataset, media, home), *speech]
+        paths = [path for path in files if is_validation(path) == validating]
         tracks = {path: sounds[0] for path in paths if (sounds := open_media(path).sounds)}
         heard = {path: samples_of(copy.folded(track).head(_LONGEST)) for path, track in tracks.items()}
         music = [path for path in heard if any(map(path.match, settings.music))]
-        groups = heard, music, [path for path in heard if path not in music]
+        donors = [
+            path for path in heard if path not in music for _ in range(_SPOKEN if path in speech else 1)
+        ]
+        groups = heard, music, donors
         return Footage(*([heard[path] for path in group if heard[path].any()] for group in groups))
 
     def is_validating(first: Source) -> bool:
@@ -130,15 +137,10 @@ def loss(model: SoundComparison, batch: Example, _: Array) -> tuple[Array, dict[
     changed, bed = jnp.asarray(batch.changed), jnp.asarray(batch.bed)
     terms = {
         "steps": nll(altered, changed, changed | ~batch.touched),
-        "runs": 0.02 * jax.nn.relu(_worst_run(bounded(altered), ~batch.touched) - _MARGIN).mean(),
+        "runs": 0.02 * jax.nn.relu(worst_run(bounded(altered), ~batch.touched) - _MARGIN).mean(),
         "beds": 0.3 * nll(overlaid, bed > 0, bed >= 0),
     }
     return sum(terms.values(), jnp.zeros(())), terms
-
-
-def _worst_run(ratios: Float[Array, "*clips steps"], where: Array | np.ndarray) -> Float[Array, "*clips"]:
-    totals = jnp.cumsum(jnp.where(where, ratios, -1e2), axis=-1)
-    return (totals - jax.lax.cummin(totals, axis=totals.ndim - 1).clip(max=0)).max(axis=-1)
 
 
 def _calibrated(model: SoundComparison, examples: list[Example]) -> tuple[SoundComparison, dict[str, float]]:
@@ -147,8 +149,8 @@ def _calibrated(model: SoundComparison, examples: list[Example]) -> tuple[SoundC
     @quick_jit
     def levels(model: SoundComparison, one: Example, real: Array) -> Array:
         ratios = bounded(model(one.pair, one.profile)[0] - _THRESHOLDS[:, None])
-        worst = jnp.stack([_worst_run(ratios, real & where) for where in (~one.touched, one.touched)])
-        return jnp.max(jnp.where(worst > FOUND, _THRESHOLDS, _THRESHOLDS[0]), axis=1)
+        worst = jnp.stack([worst_run(ratios, real & where) for where in (~one.touched, one.touched)])
+        return jnp.max(jnp.where(worst > POLICY.found, _THRESHOLDS, _THRESHOLDS[0]), axis=1)
 
     benign, forged, steps = [], [], np.arange(_LONGEST_EXAMPLE)
     for one in examples:

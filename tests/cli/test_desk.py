@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -154,3 +155,17 @@ def test_after_a_leak_a_new_key_signs_the_old_keys_records_and_no_others(desk):
     result = desk("detect", "my-marked", "other-marked", "--signer", "new.pub", "--records", "new")
     assert result.out.endswith("2 files: 1 unverifiable, 1 authentic.\n")
     assert all(words in result.out for words in ("Signed by: “The new key”", "Publisher: “A desk”"))
+
+
+def test_the_guide_publishes_and_checks_a_folder_and_replaces_a_leaked_key(lava):
+    guide = (Path(__file__).parents[2] / "docs/publishing.md").read_text("utf-8").partition("## C2PA")[0]
+    speak(0, "originals/talk.flac")
+    for link, target in ("inbox", "published"), ("backup", "records"):
+        os.symlink(target, link)
+    results = [lava(*shlex.split(line)) for line in re.findall(r"^lava (.*)", guide, re.MULTILINE)]
+    assert [result.status for result in results] == [0] * 8 and Path("reports/index.html").exists()
+    assert lava("detect", "inbox", "--signer", "new.pub", "--records", "new-records").status == 0
+
+    speak(1, "talk.mp4")
+    exec(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1], names := {})
+    assert (names["report"].verdict, names["report"].record.title) == ("authentic", "The talk")

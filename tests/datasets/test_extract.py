@@ -349,7 +349,7 @@ def test_a_cluster_divides_the_videos_by_itself(bench, config, first):
 @pytest.mark.parametrize("title", ["Add a channel step", "Add a dataset"])
 def test_the_examples_of_the_docs(title, bench, monkeypatch):
     """With the quick marks above in place of the built-in ones."""
-    section = (Path(__file__).parents[2] / "docs/extending.md").read_text().partition(f"## {title}")[2]
+    section = (Path(__file__).parents[2] / "docs/datasets.md").read_text().partition(f"## {title}")[2]
     code = re.search(r"```python\n(.*?)```", section, re.DOTALL)[1]
     assert len(code.splitlines()) <= 25 and not re.search(r"lava_jax\.\w+\.\w+", code)
     monkeypatch.chdir(bench.folder)

@@ -61,21 +61,6 @@ def test_a_file_that_would_be_accused_is_never_handed_over(mark, tmp_path):
     assert os.listdir(tmp_path) == ["a.mp4"]
 
 
-def test_an_unlucky_pattern_is_drawn_again(mark, tmp_path):
-    class Unlucky(Grain):
-        first = None
-
-        def embed(self, track, stamp, strength=1.0):
-            self.first = self.first or stamp
-            self.skipped = range(10, 20) if stamp == self.first else ()
-            return super().embed(track, stamp, strength)
-
-    marked = mark(grain := Unlucky(), crf=12, records=tmp_path / "records")
-    assert marked.report.verdict == "authentic"
-    assert marked.file_id == grain.stamp.file_id != grain.first.file_id
-    assert [path.name[:8] for path in (tmp_path / "records").iterdir()] == [f"{marked.file_id:08x}"]
-
-
 def test_a_track_that_no_quality_would_mend_is_only_a_warning(mark):
     with pytest.warns(LavaWarning, match="in the picture, and no quality would mend that"):
         assert mark(Grain(levels=0), crf=12).report.verdict == "partial"

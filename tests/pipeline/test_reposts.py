@@ -110,10 +110,12 @@ def test_lettering_does_not_hide_a_swapped_face(check, marked, source, top, tmp_
     assert lava.Report.load(tmp_path / "report.json").segments == report.segments
 
 
-@pytest.mark.parametrize(("left", "overlay"), [(8, True), (80, False)], ids=["corner", "middle"])
-def test_a_still_thing_at_the_top_is_a_logo_only_in_a_corner(check, marked, left, overlay):
+@pytest.mark.parametrize(("top", "left", "overlay"), [(8, 8, True), (60, 30, False)], ids=["corner", "scene"])
+def test_a_still_thing_is_a_logo_in_a_corner_and_an_alteration_in_the_scene(
+    check, marked, top, left, overlay
+):
     frames = marked.copy()
-    frames[:, 8:28, left : left + 32] = lettered(marked, 0)[0, :10, 46:62].repeat(2, 0).repeat(2, 1)
+    frames[:, top : top + 20, left : left + 32] = lettered(marked, 0)[0, :10, 46:62].repeat(2, 0).repeat(2, 1)
     assert [each.overlay for each in check(frames).segments] == [overlay]
 
 

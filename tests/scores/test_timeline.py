@@ -174,3 +174,12 @@ def test_the_time_codes_give_the_sound_its_path_and_the_picture_its_speed():
     facts = timeline(reading(4, 0.04, lambda t: 1.25 * t), reading(5, 0.01)).facts
     assert facts.speed == pytest.approx(1.25)
     np.testing.assert_allclose(facts.path[:-1], 0.25 * facts.times[:-1], atol=0.01)
+
+
+def test_under_a_lost_picture_another_sound_at_an_end_is_unconfirmed_and_one_inside_is_judged():
+    sound = reading(6, 0.01)
+    other = (sound.times < 1) | ((sound.times > 3) & (sound.times < 3.6))
+    sound = replace(sound, score=np.float32(other), log_ratio=np.where(other, np.float32(1), np.float32(-1)))
+    evidence, facts, _ = timeline(replace(reading(6, 0.04), found=False), sound)
+    assert np.flatnonzero(evidence.audio.log_ratio > 0).tolist() == list(range(75, 90))
+    assert facts.unconfirmed == ("The sound from 0:00.00 to 0:01.00 may be of other footage.",)

@@ -13,7 +13,7 @@ from lava_jax import channels, fusion, marks, metrics
 from lava_jax.cli import main
 from lava_jax.forgery.synth import slide, synthetic_clip
 from lava_jax.media import write_clip
-from lava_jax.training.marks import _live
+from lava_jax.training.live import live_clip
 
 PARTS = (
     "pixels",
@@ -40,7 +40,7 @@ def step(key):
         )
         frames = picture_model.embed(parts["pixels"], patterns[0])
         samples = sound_model.embed(parts["samples"], patterns[1])
-        visual = picture_model.log_ratio(channels.noise(frames, jax.random.key(0), 0.04), patterns[0])
+        visual = picture_model.log_ratio(channels.noise(frames, jax.random.key(0), 0.027), patterns[0])
         audio = (
             sound_model.log_ratio(channels.noise(samples, jax.random.key(1), 0.003), patterns[1])
             .reshape(12, 4)
@@ -130,6 +130,6 @@ def test_a_run_resumes_lowers_the_held_out_loss_and_marks_files(tmp_path):
 
 
 def test_a_video_without_sound_gives_a_live_clip_with_a_finite_snr():
-    live = _live(slide(0), np.random.default_rng(0))
+    live = live_clip(slide(0), np.random.default_rng(0))
     assert not slide(0).sound.any()
     assert np.isfinite(metrics.snr(live.samples, live.samples + 1e-7))

@@ -1,17 +1,12 @@
-from dataclasses import replace
-
 import numpy as np
-import pytest
 
 import lava_jax as lava
-from lava_jax import marks
 from lava_jax.channels.routes import CHANNELS, Step
 from lava_jax.config import find_config, load_config
-from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.picture.features import CONDITION, Features
 from lava_jax.training import recordings
 from lava_jax.training.examples import cached
-from lava_jax.training.settings import Marks, Training
+from lava_jax.training.settings import Training
 
 
 def test_the_shipped_configs_name_only_what_the_catalogues_hold():
@@ -19,7 +14,7 @@ def test_the_shipped_configs_name_only_what_the_catalogues_hold():
         path for path in find_config("marks").parent.glob("*.toml") if 'task = "marks"' in path.read_text()
     ]
     choices = [recordings.Choices.of(load_config(Training, path).marks) for path in paths]
-    assert len(choices) > 5 and any(
+    assert len(choices) == 4 and any(
         "any_video_codec" in each.entries for one in choices for each in one.channels
     )
 
@@ -47,7 +42,7 @@ def test_a_recording_is_varied_in_eight_ways_that_keep_the_truth_in_place():
     cover[:, 2:8, 12:16] = 1
     blocks = cover[:, ::2, ::2]
     seen = Features(*[np.zeros(8)] * 11)._replace(condition=np.zeros((8, CONDITION)), stale=blocks)
-    one, ways = recordings.Recording.of(seen, cover), set()
+    one, ways = recordings.Recording.of(seen, cover, 0 * cover), set()
     for seed in range(48):
         other = one.varied(np.random.default_rng(seed))
         place = other.features.stale[0]
@@ -57,20 +52,19 @@ def test_a_recording_is_varied_in_eight_ways_that_keep_the_truth_in_place():
     assert len(ways) == 8
 
 
-@pytest.mark.parametrize(("level", "least", "most"), [(22, 0.6, 0.9), (200, 0.99, 1.01)])
-def test_holes_weaken_the_mark_on_dark_ground_alone(level, least, most):
-    clip = synthetic_clip(0, 1.28, 144, 144)
-    frames = np.full_like(clip.frames, level)
+def test_a_recording_with_an_overlay_is_only_mirrored_and_the_overlay_hides_a_forgery():
+    cover, overlay = np.zeros((2, 8, 36, 36), np.float32)
+    cover[:, 20:32, 4:12], overlay[:, 28:32, :20] = 1, 1
+    seen = Features(*[np.zeros(8)] * 11)._replace(condition=np.zeros((8, CONDITION)))
+    one = recordings.Recording.of(seen, cover, overlay)
+    assert np.flatnonzero(one.forgery[0].any(1)).tolist() == [10, 11, 12, 13]
+    assert one.unaltered[0, 14, 9] and not one.untouched[0, 14, 9]
+    ways = {one.varied(np.random.default_rng(seed)).overlay.tobytes() for seed in range(16)}
+    assert ways == {one.overlay.tobytes(), one.overlay[..., ::-1].tobytes()}
 
-    def power(holes):
-        """Of the detail on the plain ground, which is all the mark's."""
-        settings = Marks(
-            sides=(144,), looks=("plain",), channels=("clean",), copies=1, holes=holes, edit="none"
-        )
-        rng, model = np.random.default_rng(0), marks.load_marks()[0]
-        (one,) = recordings._recorded(
-            model, replace(clip, frames=frames), rng, 32, settings, recordings.Choices.of(settings)
-        )
-        return one["table"][:, -6:-2, 2:-2, 1:9].var((0, 1, 2), float).sum()
 
-    assert least < power(True) / power(False) < most
+def test_a_record_of_a_run_that_names_holes_still_loads(tmp_path):
+    (path := tmp_path / "config.toml").write_text(
+        'format = 1\ntask = "marks"\n[marks]\nholes = false\ncopies = 7'
+    )
+    assert load_config(Training, path).marks.copies == 7

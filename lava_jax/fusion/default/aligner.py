@@ -1,4 +1,8 @@
-"""How late the sound is, from the edits that both tracks show."""
+"""How late the sound is, from the edits that both tracks show.
+
+It has no evidence where only the sound is forged, and such an edit is reported where it plays. Edits of one
+length at even intervals fit an offset one interval away almost as well; the smaller is preferred.
+"""
 
 from typing import NamedTuple, Self
 

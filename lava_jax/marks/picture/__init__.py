@@ -1,4 +1,4 @@
-"""The built-in picture mark: keyed dither modulation of low frequencies. See docs/picture-mark.md."""
+"""The built-in picture mark: keyed dither modulation of low frequencies. See docs/method.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -32,9 +32,9 @@ class PictureModel(NamedTuple):
     detector: PictureDetector
 
     @classmethod
-    def new(cls, seed: int = 0) -> Self:
+    def new(cls, seed: int = 0, *, overlays: bool = False) -> Self:
         """With an untrained detector."""
-        return cls(PictureEmbedder.new(), PictureDetector.new(seed))
+        return cls(PictureEmbedder.new(), PictureDetector.new(seed, overlays=overlays))
 
     def pattern(
         self, key: Key, shape: tuple[int, ...], fps: float = 25.0, *, file_id: int = 0
@@ -59,12 +59,12 @@ class PictureModel(NamedTuple):
 
         It adds up over frames. The frames may have been scaled, but must be where `pattern` has them in time.
         """
-        return self.detector(features_of(_checked(frames, pattern), pattern)).log_ratio
+        return self.detector(self.features(_checked(frames, pattern), pattern)).log_ratio
 
-
-def features_of(frames: Video, pattern: PicturePattern) -> Features:
-    canvas = shrunk(frames @ (255 * np.array(LUMA, np.float32)), pattern.grid.canvas)
-    return describe(Blocks.of(measure(canvas, canvas[0])), pattern, jnp.ones(len(frames), bool), 1.0, False)
+    def features(self, frames: Video, pattern: PicturePattern) -> Features:
+        canvas = shrunk(frames @ (255 * np.array(LUMA, np.float32)), pattern.grid.canvas)
+        blocks, real = Blocks.of(measure(canvas, canvas[0])), jnp.ones(len(frames), bool)
+        return describe(blocks, pattern, real, self.embedder.gain(), False)
 
 
 def _checked(frames: Array, pattern: PicturePattern) -> Array:

@@ -11,15 +11,16 @@ from jaxtyping import Float
 from lava_jax.marks.interface import Reading
 from lava_jax.marks.key import Key
 from lava_jax.marks.overlays import overlays_in
-from lava_jax.marks.picture import fades, overlays
+from lava_jax.marks.picture import fades
 from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.locator import MAP_SCALE, as_map
 from lava_jax.marks.picture.reach import at_stake, reach
 from lava_jax.marks.picture.search import Sighting, look, look_again, look_closer
+from lava_jax.marks.picture.search.camera import has_moved
 from lava_jax.marks.picture.search.view import View
 from lava_jax.marks.picture.window import CLEAR, Inspection, Window, spans
 from lava_jax.media import PictureTrack
-from lava_jax.sync.edits import runs
+from lava_jax.sync.edits import edges, runs
 
 FAINT = 0.25  # the `Timing.fit` below which a second look costs little beside what it may gain
 _UNSURE = 3  # frames by which a codec moves the first and the last that show the mark
@@ -33,6 +34,8 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
     is_clear = reading.found and seen.timing and seen.timing.fit > FAINT and not reading.is_suspect
     if not is_clear and (again := look_again(key, track, seen)):
         seen, reading = again, examine(detector, key, again)
+    if (reading.is_suspect or reading.footage) and has_moved(key, track, seen):
+        return _unregistered(reading)
     if seen.view == View.plain(track.aspect) or not seen.timing:
         return reading
     if reading.is_suspect and (closer := look_closer(key, track, seen)):
@@ -41,6 +44,20 @@ def read(detector: PictureDetector, key: Key, track: PictureTrack) -> Reading:
     notes = f"The picture was {changes or 'reshaped'} after marking.", *reading.notes
     warps = np.broadcast_to(seen.view.warp(track.aspect), (len(reading.times), 3, 3))
     return replace(reading, notes=notes, warps=warps if changes else None)
+
+
+def _unregistered(reading: Reading) -> Reading:
+    """For a picture whose view changes as it plays. Wherever the mark is missing, that may be why."""
+    unknown, whole = np.full_like(reading.score, np.nan), edges(reading.times)[[0, -1]].tolist()
+    return Reading(
+        reading.times,
+        unknown,
+        unknown,
+        found=True,
+        stamp=reading.stamp,
+        notes=("The picture pans or zooms since it was marked. Only its record can follow that.",),
+        unregistered=(tuple(whole),),
+    )
 
 
 def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
@@ -56,20 +73,18 @@ def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
         window = Window(seen.table(frames), timing.marked_times[frames], timing.gain, view.resampled)
         features = window.features(key, timing.stamp)
         local = slice(own.start - frames.start, own.stop - frames.start)
-        above = Inspection.of(detector, features)
-        rest, drawn = overlays.taken_off(detector, features, window, view, above)
-        above, rest, drawn = jax.tree.map(itemgetter(local), (above, rest, drawn))
-        if drawn.any():
-            overlaid[own] = 255 * view.onto_frame(drawn)
-        if rest.maps is not None:
-            maps[own] = 255 * view.onto_frame(rest.maps)
-        checked += rest.judged[rest.readable].sum(0)
+        found = jax.tree.map(itemgetter(local), Inspection.of(detector, features))
+        if found.overlays.max() > 0.5:
+            overlaid[own] = 255 * view.onto_frame(as_map(found.overlays))
+        if found.maps is not None:
+            maps[own] = 255 * view.onto_frame(found.maps)
+        checked += found.judged[found.readable].sum(0)
         profile = fades.profile(window.table[local, ..., 0].astype(np.float32))
-        by_frame = rest.log_ratio, above.whole, above.belief, above.readable, above.graded, above.worth
-        rows.append((*by_frame, above.judged.mean((1, 2)), profile, at_stake(rest, period)))
+        by_frame = found.log_ratio, found.whole, found.belief, found.readable, found.graded, found.worth
+        rows.append((*by_frame, found.judged.mean((1, 2)), profile, at_stake(found, period)))
         # Frames far from any readable one are held to the latest that were.
-        if above.readable.any():
-            usual = np.asarray(features.condition)[local][above.readable].mean(0)
+        if found.readable.any():
+            usual = np.asarray(features.condition)[local][found.readable].mean(0)
             detector = detector._replace(whole=detector.whole._replace(usual=jax.device_put(usual)))
     log_ratio, whole, belief, readable, graded, worth, judged, profile, stakes = map(
         np.concatenate, zip(*rows, strict=True)
@@ -82,7 +97,7 @@ def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
     unknown, whole[faded] = faded & ~readable, 0
     log_ratio[faded] = np.where(readable, np.minimum(log_ratio, 0), np.nan)[faded]
     maps[(whole > 0) & (log_ratio > 0) & (~readable | (belief <= 0))] = 255
-    edges = np.append(seen.times, seen.times[-1] + period)
+    bounds = edges(seen.times)
     score = np.array([one.mean() / 255 for one in maps], np.float32)
     worn = float(np.median(worth[readable] / judged[readable])) < _WORN
     return Reading(
@@ -93,11 +108,11 @@ def examine(detector: PictureDetector, key: Key, sighting: Sighting) -> Reading:
         stamp=timing.stamp,
         edits=timing.edits,
         maps=maps,
-        notes=tuple(_notes(bool(graded.any()), worn, np.diff(edges)[unknown].sum(), 1 - judged.mean())),
+        notes=tuple(_notes(bool(graded.any()), worn, np.diff(bounds)[unknown].sum(), 1 - judged.mean())),
         parts=tuple((float(seen.times[at]), stamp) for at, stamp in timing.parts),
-        held=tuple((float(edges[a]), float(edges[b])) for a, b in _held(seen.lively, intact)),
-        footage=tuple((float(edges[a]), float(edges[b])) for a, b in _footage(profile, intact, faded)),
-        reach=reach(stakes, view.blocks_in_frame),
+        held=tuple((float(bounds[a]), float(bounds[b])) for a, b in _held(seen.lively, intact)),
+        footage=tuple((float(bounds[a]), float(bounds[b])) for a, b in _footage(profile, intact, faded)),
+        reach=reach(stakes, view.blocks_in_frame, float(detector.calibration.needed)),
         checked=view.onto_frame(as_map(checked / readable.sum())) > 0.5,
         overlays=overlays_in(overlaid, seen.times),
     )

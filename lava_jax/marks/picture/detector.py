@@ -13,9 +13,19 @@ from lava_jax.marks.picture.blocks import ByBlock
 from lava_jax.marks.picture.features import CONDITION, CONTENT, Features
 from lava_jax.marks.picture.format import CARRIERS
 from lava_jax.marks.picture.gain import correlation
-from lava_jax.marks.picture.locator import STRIDE, Location, Locator, as_map, by_step, gaussians, nearby
+from lava_jax.marks.picture.locator import (
+    STRIDE,
+    UNCHANGED,
+    Location,
+    Locator,
+    as_map,
+    by_step,
+    gaussians,
+    nearby,
+)
 from lava_jax.marks.picture.noise import Foresight, NoiseModel
 from lava_jax.marks.picture.whole import WholeFrame
+from lava_jax.policy import POLICY
 
 Detach = Callable[[Any], Any]
 _CLUES = CONTENT + CONDITION + 12
@@ -24,11 +34,9 @@ _SMEAR = 0.1  # the share of a forged frame's evidence that a codec spreads to t
 _EDGE = 0.35  # of a step's gains, which the next one has at least: it may hold one forged frame
 # Where no place stands out, a change may be too small to show. Nats against that, and carriers in its way:
 _UNSEEN, _SMALL = -4.0, 3.0
-_TEMPERATURE = 2.0  # the locator is overconfident on new footage
 _LASTING = 2.0  # steps: the deviation of a mean over about a word
-_BRIEF, _USUAL = 22.0, -12.0  # beliefs: the most that a brief place gives up, and that of an honest one
-_ENTER = 9.0  # nats to begin or to end a forgery, as in the fusion
-_FIRM = 4.0  # nats added to that and given back, so that at its edge the frames on one side can speak firmly
+_BRIEF = 22.0  # the most log odds that a brief place gives up
+_FIRM = 4.0  # nats added to a switch and given back, so that the frames on one side of an edge speak firmly
 
 
 class Weighing(NamedTuple):
@@ -53,25 +61,40 @@ class Weighing(NamedTuple):
     divergence: ByBlock
 
 
+class Calibration(NamedTuple):
+    """The defaults are those of weights that store none.
+
+    Attributes:
+        temperature: Of the locator's log odds.
+        needed: The nats that a change must put at stake, to be found as often as `reach` promises.
+        wide: The least share of the noise model's widest bumps. A detector that has seen few keys needs it.
+    """
+
+    temperature: Float[Any, ""] = np.array(2, np.float32)
+    needed: Float[Any, ""] = np.array(360, np.float32)
+    wide: Float[Any, ""] = np.array(0.15, np.float32)
+
+
 class PictureDetector(NamedTuple):
-    """`caution` is the locator's lasting belief below which a patch cannot accuse."""
+    """`caution` is the threshold on the locator's smoothed log odds, below which a patch cannot accuse."""
 
     noise: NoiseModel
     whole: WholeFrame
     locator: Locator
     caution: Float[Array, ""]
+    calibration: Calibration = Calibration()
 
     @classmethod
-    def new(cls, seed: int = 0) -> Self:
+    def new(cls, seed: int = 0, *, overlays: bool = False) -> Self:
         """With an untrained noise model and locator."""
         rng = np.random.default_rng(seed)
-        return cls._make([NoiseModel.new(rng), WholeFrame.new(), Locator.new(rng, _CLUES), np.float32(8)])
+        noise, locator = NoiseModel.new(rng), Locator.new(rng, _CLUES, overlays=overlays)
+        return cls._make([noise, WholeFrame.new(), locator, np.float32(8), Calibration()])
 
     def __call__(self, seen: Features, detach: Detach = lambda x: x) -> Weighing:
         """`detach` meets the noise model's results: `stop_gradient` there trains the rest much faster."""
-        here, foreseen = detach(
-            [self.noise(seen, each) for each in (seen.condition, self.whole.around(seen))]
-        )
+        conditions = seen.condition, self.whole.around(seen)
+        here, foreseen = detach([self.noise(seen, each, self.calibration.wide) for each in conditions])
         matched = correlation(foreseen.offset).mean(-1)
         whole = seen.pace * self.whole(seen, foreseen.expected * seen.judged, matched)
 
@@ -80,16 +103,29 @@ class PictureDetector(NamedTuple):
         location = self.locator(_clues(seen, here), weight, seen.pace)
         patch = _patch(location, here, counted, detach)
 
-        lasting = nearby(_lasting(location), 1, 0).max((1, 2))
-        odds = ((lasting - self.caution) / _TEMPERATURE - _MOST).repeat(STRIDE)[: len(whole)]
-        usual = jnp.sum(counted * here.surprise.mean(-1), (1, 2)) / (counted.sum((1, 2)) + 1)
-        located = seen.pace * _either(odds, patch, _UNSEEN + _SMALL * usual)
+        located = self.located(seen, location, patch, here.surprise)
         log_ratio = _either(
-            jnp.maximum(detach(_others(whole, _ENTER + _FIRM)) + 2 * _FIRM, -_ENTER), whole, located
+            jnp.maximum(detach(_others(whole, POLICY.switch + _FIRM)) + 2 * _FIRM, -POLICY.switch),
+            whole,
+            located,
         )
-        belief = _others(located, _ENTER) + located
+        belief = _others(located, POLICY.switch) + located
         workings = counted * here.expected, here.surprise, weight * CARRIERS * here.divergence
         return Weighing(log_ratio, whole, patch, belief, location, *workings)
+
+    def located(
+        self,
+        seen: Features,
+        location: Location,
+        patch: Float[Array, "frames"],
+        surprise: Float[Array, "frames rows columns 2"],
+    ) -> Float[Array, "frames"]:
+        """The log ratio for a local change: either where the locator points, or too small to show."""
+        peaks = nearby(lasting(location.belief, location.length), 1, 0).max((1, 2))
+        odds = ((peaks - self.caution) / self.calibration.temperature - _MOST).repeat(STRIDE)[: len(patch)]
+        counted = seen.judged * seen.readable[:, None, None]
+        usual = jnp.sum(counted * surprise.mean(-1), (1, 2)) / (counted.sum((1, 2)) + 1)
+        return seen.pace * _either(odds, patch, _UNSEEN + _SMALL * usual)
 
     def maps(self, found: Weighing) -> Float[Array, "frames height width"]:
         """The chance that each place was forged, if the frame was."""
@@ -97,6 +133,15 @@ class PictureDetector(NamedTuple):
         least = jnp.minimum(belief.max((1, 2), keepdims=True) - _MOST, self.caution)
         outline = jax.nn.sigmoid(found.location.outline) * as_map(jax.nn.sigmoid(2 * (belief - least)))
         return outline.repeat(STRIDE, 0)[: len(found.whole)]
+
+    def overlays(self, found: Weighing) -> Float[Array, "frames rows columns"]:
+        """The chance that each block lies under one: it lacks the mark, and no alteration is near."""
+        location, (temperature, *_) = found.location, self.calibration
+        absent, altered = (
+            jax.nn.sigmoid((lasting(each, location.length) - self.caution) / temperature - 1)
+            for each in (location.absence, location.belief)
+        )
+        return jax.nn.relu(absent - nearby(altered, 2, 3)).repeat(STRIDE, 0)[: len(found.whole)]
 
 
 def _clues(seen: Features, here: Foresight) -> list[Float[Array, "frames rows columns _clues"]]:
@@ -124,11 +169,12 @@ def _patch(location: Location, here: Foresight, counted: ByBlock, detach: Detach
     return _MOST * jnp.tanh(patch / _MOST)
 
 
-def _lasting(location: Location) -> Float[Array, "steps rows columns"]:
+def lasting(
+    belief: Float[Array, "steps rows columns"], length: Float[Array, "steps"]
+) -> Float[Array, "steps rows columns"]:
     """The mean belief over a word, unless it is far higher for a moment. Most honest faults are brief."""
-    belief, length = location.belief, location.length
     near = gaussians(jnp.cumsum(length), jnp.array([_LASTING]), jnp.zeros(1))[0] * length + 1e-9
-    mean = jnp.tensordot(near / near.sum(1, keepdims=True), jnp.maximum(belief, _USUAL), 1)
+    mean = jnp.tensordot(near / near.sum(1, keepdims=True), jnp.maximum(belief, UNCHANGED), 1)
     return jnp.clip(mean, belief - _BRIEF, belief)
 
 

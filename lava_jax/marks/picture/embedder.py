@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lava_jax.marks.picture.format import CARRIERS, LUMA, STEP, PicturePattern, analyse, shrunk, synthesise
+from lava_jax.marks.picture.format import (
+    CARRIERS,
+    LUMA,
+    STEP,
+    STRENGTHS,
+    PicturePattern,
+    analyse,
+    shrunk,
+    synthesise,
+)
 
 Carriers = Float[Array, "rows columns 3"]  # in steps: the static carrier, the varying one, the mean level
 PASSES = 3  # at full size, since the canvas cannot foresee the clipping of single pixels
@@ -22,17 +31,17 @@ _TONES = np.array([0, 32, 64, 128, 255], np.float32)
 
 
 class Lattices(NamedTuple):
-    """One frame's share of the pattern, at the strength asked for."""
+    """One frame's share of the pattern, with the lattice step that the embedder chose."""
 
     vectors: Float[Array, "rows columns 9 3"]
     dither: Carriers
     steps: Carriers
 
     @classmethod
-    def of(cls, pattern: PicturePattern, strength: float) -> Self:
+    def of(cls, pattern: PicturePattern, gain: Array | float) -> Self:
         """Those of all frames, stacked."""
         pilot = pattern.pilot_step + (pattern.pilot_step == 0)
-        steps = jnp.where(np.arange(CARRIERS + 1) < CARRIERS, STEP * strength, pilot[..., None])
+        steps = jnp.where(np.arange(CARRIERS + 1) < CARRIERS, STEP * gain, pilot[..., None])
         return cls(
             pattern.vectors, jnp.asarray(pattern.dither), jnp.broadcast_to(steps, pattern.dither.shape)
         )
@@ -68,7 +77,9 @@ class PictureEmbedder(NamedTuple):
         motion: The log of motion's weight against the carriers' own frequencies.
         texture: The same for all that is finer, such as small print. Codecs quantise it coarsely.
         tones: What is added to `flat` from black to white.
-        budget: The log of the most mean squared error that a frame gets at strength 1.
+        budget: The log of the most mean squared error that a frame gets at the format's own step.
+        step: The log of the lattice's step at strength 1, over the format's. It is chosen, and not trained:
+            the lattice jumps as it changes, and a gradient does not see that.
     """
 
     flat: Float[Array, ""]
@@ -78,12 +89,27 @@ class PictureEmbedder(NamedTuple):
     texture: Float[Array, ""]
     tones: Float[Array, "tones"]
     budget: Float[Array, ""]
+    step: Float[Array, ""]
 
     @classmethod
     def new(cls) -> Self:
+        """As release 0.1.0 marked."""
         flat, pilot = (np.log(share / (1 - share)) for share in (0.48, 0.85))
-        values = flat, pilot, np.log([2.0, 7.5]), 0, -1, np.zeros(len(_TONES)), np.log(4.7)
+        values = flat, pilot, np.log([2.0, 7.5]), 0, -1, np.zeros(len(_TONES)), np.log(4.7), 0
         return cls._make(np.asarray(value, np.float32) for value in values)
+
+    @classmethod
+    def random(cls, seed: int) -> Self:
+        rng = np.random.default_rng(seed)
+        drawn = jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.5, leaf.shape)), cls.new())
+        ordered = np.float32(np.sort(drawn.busy) + np.array([0, 1]))
+        return drawn._replace(busy=ordered, pilot=cls.new().pilot, budget=cls.new().budget)
+
+    def gain(self, strength: Array | float = 1.0) -> Float[Array, ""]:
+        """The lattice's step over the format's. Every embedder's strengths span the format's whole range."""
+        least, most = np.log(STRENGTHS).tolist()
+        gains = jnp.stack([least, jax.lax.stop_gradient(self.step), most])
+        return jnp.exp(jnp.interp(jnp.log(strength), jnp.array([least, 0, most]), gains))
 
     def aim(self, canvas: Float[Array, "height width"], last: Aim, lattices: Lattices) -> Aim:
         coefficients, dither = analyse(canvas), lattices.dither
@@ -125,7 +151,7 @@ class PictureEmbedder(NamedTuple):
             start = jnp.zeros_like(aim.goal), aim.goal, rgb
             return aim, _repeat(paint, start, lambda state: misses(state[1]), PASSES)[2]
 
-        rgb, lattices = 255 * jnp.moveaxis(frames, -1, 1), Lattices.of(pattern, strength)
+        rgb, lattices = 255 * jnp.moveaxis(frames, -1, 1), Lattices.of(pattern, self.gain(strength))
         first = Aim.first(
             shrunk(jnp.tensordot(luma, rgb[0], 1), size), jax.tree.map(lambda x: x[0], lattices)
         )

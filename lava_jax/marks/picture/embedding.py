@@ -31,12 +31,12 @@ def embed(
             f"the strength must lie between {STRENGTHS[0]:g} and {STRENGTHS[1]:g}, not {strength:g}"
         )
     grid, embedder = Grid.nearest(track.aspect)[0], jax.device_put(embedder)
-    aim, frame, count, missed = None, None, 0, 0.0
+    gain, aim, frame, count, missed = _gain(embedder, strength), None, None, 0, 0.0
     for frame in track:
         # Luma beyond black and white is never shown, and a mark there would not survive a trip through RGB.
         frame = frame.with_plane(frame.plane.clip(frame.black, frame.white))
         canvas, tint = frame.luma(*grid.canvas), frame.tint(*grid.canvas)
-        lattices = _lattices(pattern_at(key, grid, stamp, np.array([frame.time])), strength)
+        lattices = _lattices(pattern_at(key, grid, stamp, np.array([frame.time])), gain)
         aim = _aim(embedder, canvas, aim or Aim.first(canvas, lattices), lattices)
         goal = np.asarray(aim.goal)
         for _ in range(PASSES):
@@ -84,8 +84,9 @@ def _add(
 
 
 @quick_jit
-def _lattices(pattern: PicturePattern, strength: float) -> Lattices:
-    return Lattices._make(field[0] for field in Lattices.of(pattern, strength))
+def _lattices(pattern: PicturePattern, gain: Array) -> Lattices:
+    return Lattices._make(field[0] for field in Lattices.of(pattern, gain))
 
 
+_gain = quick_jit(PictureEmbedder.gain)
 _aim, _solve, _error = quick_jit(PictureEmbedder.aim), quick_jit(solve), quick_jit(Lattices.error)

@@ -15,6 +15,7 @@ from lava_jax.marks.picture.vignette import unshaded
 CONTENT, CONDITION, LEADS = 28, 5, 3  # features of each kind
 SHAPE, MOTION, LEVELS = 0, 1, 9  # among those of the content; the first nine are levels of any size
 _READABLE = 4.5  # standard deviations from no mark, which one frame in 300,000 reaches by chance
+_PROOF = 7.0  # the same for any of them to count. The search for the gain tries its luck a thousand times.
 _TONES = np.array([0, 12, 30, 70, 130, 190, 220, 240, 255], np.float32)
 _EDGES = np.log([5, 12, 25, 50], dtype=np.float32)
 _USUAL = 30  # frames on each side
@@ -52,11 +53,11 @@ class Features(NamedTuple):
 
 
 def describe(
-    blocks: Blocks, pattern: PicturePattern, real: Bool[Array, "frames"], gain: float, resampled: bool
+    blocks: Blocks, pattern: PicturePattern, real: Bool[Array, "frames"], gain: Array | float, resampled: bool
 ) -> Features:
     """Args:
     real: False on padding.
-    gain: The lattice's step, roughly, over its step at strength 1.
+    gain: The lattice's step, roughly, over the format's.
     resampled: Whether a change of geometry was undone, which is never done exactly.
     """
     blocks, shaded = unshaded(blocks, pattern, gain, real)
@@ -66,7 +67,9 @@ def describe(
     clipped = jnp.maximum(blocks.clipped, 2 * over_neighbours(blocks.clipped)) > 0.3
     visible = real[:, None, None] * (1 - blocks.barred) * ~(found.graded & clipped)
     judged, near = visible * ~_contested(pattern), correlation(found.offset).mean(-1)
-    readable = CARRIERS * jnp.sum(near * judged, (1, 2)) > _READABLE * jnp.sqrt(judged.sum((1, 2)) + 1)
+    readable = _readable(
+        CARRIERS * jnp.sum(near * judged, (1, 2)) / jnp.sqrt(judged.sum((1, 2)) + 1), pattern
+    )
     # The gain of an unreadable frame is unknown, so it says little about its neighbours' host.
     steps = blocks.coefficients / (STEP * found.gain[..., None])
     leads, unrest = _host(steps, pattern, real * (readable + 0.01))
@@ -83,9 +86,18 @@ def describe(
     )
     gaps = abs(jnp.diff(pattern.times, prepend=pattern.times[1:2].sum() if len(real) > 1 else 1.0))
     pace = jnp.minimum(gaps / 0.04, 1) * real
-    stir = jnp.log(jnp.mean(blocks.motion**2, (1, 2))) / 2
+    # The first frame may have none before it, which is no freeze.
+    stir = jnp.log(jnp.mean(blocks.motion**2, (1, 2)))[np.arange(len(real)).clip(1, len(real) - 1)] / 2
     carriers = found.offset, leads, _stale(steps, pattern)
     return Features(content, condition, *carriers, judged, readable, pace, stir, found.graded, shaded)
+
+
+def _readable(z: Float[Array, "frames"], pattern: PicturePattern) -> Bool[Array, "frames"]:
+    """`z` is each frame's distance from no mark. Those of one beat share their pattern, and so their luck."""
+    shared = jnp.maximum(1 - abs(pattern.times[:, None] - pattern.times) / (GROUPS * TICK), 0)
+    return (z > _READABLE) & (
+        jnp.maximum(z.max(), z.sum() / jnp.sqrt((z != 0) @ shared @ (z != 0) + 1e-6)) > _PROOF
+    )
 
 
 def _content(

@@ -51,7 +51,7 @@ def correlation(offset: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 1 - distance(offset) ** 2 * (24 - 32 * distance(offset))
 
 
-def edgedness(blocks: Blocks, gain: float) -> ByBlock:
+def edgedness(blocks: Blocks, gain: Array | float) -> ByBlock:
     """In a flat block a weak mark looks like a lower gain. Edges tell the true one, however few they are."""
     return jnp.clip((blocks.shape / (STEP * jnp.maximum(gain, _LOW)) - 0.8) / 0.75, 0, 1)
 
@@ -59,7 +59,7 @@ def edgedness(blocks: Blocks, gain: float) -> ByBlock:
 def phases(
     blocks: Blocks,
     pattern: PicturePattern,
-    gain: float,
+    gain: Array | float,
     real: Bool[Array, "frames"],
 ) -> Phases:
     frames, dither = len(real), jnp.asarray(pattern.dither)

@@ -1,4 +1,4 @@
-"""Where in a frame the mark is missing: a small network over space and time.
+"""Where in a frame the mark is missing, and why: a small network over space and time.
 
 Each layer blurs some channels, each by a Gaussian of its own, and then mixes them. Pooling weak evidence
 over a face and a word thus takes one layer, at any size of grid and any frame rate.
@@ -19,22 +19,31 @@ GAINS = 3
 _WIDTH, _BLURRED, _LAYERS = 32, 16, 4
 _WIDEST = np.array([[8.0], [4.0], [4.0]], np.float32)  # steps and blocks; no more fits into a recording
 _NEVER = -30.0
+UNCHANGED = -12.0  # the usual log odds of a block that keeps its mark
+_PLACES, _NEAR = 5, 3.0  # features of a block's place, and the blocks within which it is near a side
 
 State = Float[Array, "channels steps rows columns"]
 
 
 class Location(NamedTuple):
     """Attributes:
-    belief: The log odds that the block lies in a forgery.
+    absence: The log odds that the block lacks the mark.
+    overlay: The log odds that the cause, if it does, is an overlay and no alteration.
     gains: How to weigh each kind of a single frame's evidence there.
     outline: The same log odds for each pixel of a map, if a forgery is near.
     length: Each step's share of 160 ms of the file as marked.
     """
 
-    belief: Float[Array, "steps rows columns"]
+    absence: Float[Array, "steps rows columns"]
+    overlay: Float[Array, "steps rows columns"]
     gains: Float[Array, "gains steps rows columns"]
     outline: Float[Array, "steps height width"]
     length: Float[Array, "steps"]
+
+    @property
+    def belief(self) -> Float[Array, "steps rows columns"]:
+        """The log odds that the block was altered."""
+        return self.absence - jax.nn.sigmoid(2 * self.overlay - 2) * jax.nn.relu(self.absence - UNCHANGED)
 
 
 class Dense(NamedTuple):
@@ -77,17 +86,45 @@ class Layer(NamedTuple):
         return x + self.after(jax.nn.relu(self.mix(jnp.concatenate([x, y]))))
 
 
-class Locator(NamedTuple):
+class OverlayHead(NamedTuple):
+    """Tells a caption or a logo from an alteration. Only this part knows where in the picture a block is."""
+
     first: Dense
     layers: tuple[Layer, ...]
     last: Dense
 
     @classmethod
-    def new(cls, rng: np.random.Generator, clues: int) -> Self:
+    def new(cls, rng: np.random.Generator) -> Self:
+        layers = Layer.new(rng), Layer.new(rng)
+        return cls(Dense.new(rng, _WIDTH + _PLACES, _WIDTH), layers, Dense.new(rng, _WIDTH, 1, 0.1))
+
+    def __call__(
+        self, x: State, weight: Float[Array, "steps rows columns"], clock: Array
+    ) -> Float[Array, "steps rows columns"]:
+        down, across = (weight.max((0, axis)) > 0 for axis in (2, 1))
+        (above, below), (left, right) = ((s.cumsum(), s[::-1].cumsum()[::-1]) for s in (down, across))
+        height = ((above - below) / (down.sum() + 1))[:, None]
+        distances = jnp.minimum(above, below)[:, None], jnp.minimum(left, right), abs(left - right) / 2
+        places = height, abs(height), *(jnp.exp(-each / _NEAR) for each in distances)
+        x = self.first(jnp.concatenate([x, *(jnp.broadcast_to(2 * each, x[:1].shape) for each in places)]))
+        for layer in self.layers:
+            x = layer(x, weight, clock)
+        return 2 * self.last(x)[0] - 2
+
+
+class Locator(NamedTuple):
+    """Without `overlays`, whatever takes the mark away is an alteration."""
+
+    first: Dense
+    layers: tuple[Layer, ...]
+    last: Dense
+    overlays: OverlayHead | None = None
+
+    @classmethod
+    def new(cls, rng: np.random.Generator, clues: int, *, overlays: bool = False) -> Self:
         layers = tuple(Layer.new(rng) for _ in range(_LAYERS))
-        return cls(
-            Dense.new(rng, clues, _WIDTH), layers, Dense.new(rng, _WIDTH, 1 + GAINS + MAP_SCALE**2, 0.1)
-        )
+        first, last = Dense.new(rng, clues, _WIDTH), Dense.new(rng, _WIDTH, 1 + GAINS + MAP_SCALE**2, 0.1)
+        return cls(first, layers, last, OverlayHead.new(rng) if overlays else None)
 
     def __call__(
         self,
@@ -106,6 +143,7 @@ class Locator(NamedTuple):
         outline = jnp.where(total > 0, 2 * outline, _NEVER).reshape(MAP_SCALE, MAP_SCALE, *belief.shape)
         return Location(
             jnp.where(total > 0, 4 * belief - 8, _NEVER),
+            self.overlays(x, total, jnp.cumsum(length)) if self.overlays else jnp.full_like(belief, _NEVER),
             jax.nn.softplus(gains),
             outline.transpose(2, 3, 0, 4, 1).reshape(steps, MAP_SCALE * rows, MAP_SCALE * columns),
             length,

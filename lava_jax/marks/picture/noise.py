@@ -14,9 +14,7 @@ from lava_jax.marks.picture.gain import correlation, distance
 _HIDDEN = 32
 _WIDTHS = np.array([0.08, 0.16, 0.25, 0.36, 0.5], np.float32)  # of the bumps in the mixture, in steps
 _FLOOR = 0.02  # the least share of the uniform density, so that no one carrier decides anything
-# The least share of the widest bumps. An embedder may stop a third of a step short, and under some keys
-# does so in a whole patch. That is too rare for training to see, and would accuse a pristine file.
-_WIDE = np.array([0, 0, 0, 0.075, 0.075], np.float32)
+_WIDEST = np.array([0, 0, 0, 0.5, 0.5], np.float32)
 
 
 class Foresight(NamedTuple):
@@ -72,13 +70,14 @@ class NoiseModel(NamedTuple):
         values = layer(CONTENT), layer(CONDITION), bias, layer(_HIDDEN), bias, layer(_HIDDEN, outputs, 0.1)
         return cls._make(np.float32(value) for value in (*values, np.zeros(outputs)))
 
-    def __call__(self, seen: Features, condition: Float[Array, "frames condition"]) -> Foresight:
+    def __call__(self, seen: Features, condition: Float[Array, "frames condition"], wide: Array) -> Foresight:
+        """`wide` is the least share of the two widest bumps."""
         frame = (4 * condition - 2) @ self.condition + self.first
         hidden = jax.nn.relu(seen.content @ self.content + frame[:, None, None])
         hidden = jax.nn.relu(hidden @ self.hidden + self.second)
         logits, leads = jnp.split(hidden @ self.output + self.third, [len(_WIDTHS)], axis=-1)
         odds = jnp.exp(jnp.minimum(logits, 20))
-        odds = (1 - _WIDE.sum()) * odds + odds @ np.tile(_WIDE, (len(_WIDE), 1))
+        odds = (1 - wide) * odds + wide * odds @ np.tile(_WIDEST, (len(_WIDEST), 1))
         shares = (1 - _FLOOR) * odds / (1 + odds @ jnp.ones((len(_WIDTHS), 1)))
         return Foresight(seen.offset + jnp.sum(seen.leads * leads[..., None, :], -1), shares)
 

@@ -9,8 +9,7 @@ from lava_jax.marks.picture.window import Inspection
 SECONDS = 0.5  # that the change lasts
 _MOVING = 2 / 3  # the quantile of motion above which a block is "where things move"
 _QUANTILE = 0.15  # of those places and moments, since the weak ones cause the misses
-_IDLE = 0.25  # nats per block and 40 ms that count for nothing: honest areas fall that short of the model
-_NEEDED = 360.0  # nats at which 19 in 20 planted changes are found; benchmarks/reach.py checks it
+IDLE = 0.25  # nats per block and 40 ms that count for nothing: honest areas fall that short of the model
 
 
 def at_stake(outcome: Inspection, period: float) -> Float[np.ndarray, "samples"]:
@@ -22,14 +21,14 @@ def at_stake(outcome: Inspection, period: float) -> Float[np.ndarray, "samples"]
         for x in (outcome.divergence * judged, outcome.motion * judged, judged)
     )
     inside = share > 0.6
-    nats = (frames * divergence[inside] / share[inside] - _IDLE * SECONDS / 0.04).clip(0)
+    nats = (frames * divergence[inside] / share[inside] - IDLE * SECONDS / 0.04).clip(0)
     motion = motion[inside] / share[inside]
     return nats[motion >= np.quantile(motion, _MOVING)].astype(np.float16) if len(nats) else nats
 
 
-def reach(nats: Float[np.ndarray, "samples"], blocks: float) -> float | None:
-    """A share of the frame, whose area is that of so many `blocks`."""
+def reach(nats: Float[np.ndarray, "samples"], blocks: float, needed: float) -> float | None:
+    """A share of the frame, whose area is that of so many `blocks`, that puts the `needed` nats at stake."""
     if not len(nats):
         return None
     per_block = float(np.quantile(nats.astype(np.float32), _QUANTILE))
-    return _NEEDED / max(per_block * blocks, _NEEDED)
+    return needed / max(per_block * blocks, needed)

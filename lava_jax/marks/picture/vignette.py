@@ -18,7 +18,7 @@ _SURE = 3.0  # standard deviations by which a vignette must fit better than none
 
 
 def unshaded(
-    blocks: Blocks, pattern: PicturePattern, gain: float, real: Bool[Array, "frames"]
+    blocks: Blocks, pattern: PicturePattern, gain: Array | float, real: Bool[Array, "frames"]
 ) -> tuple[Blocks, Bool[Array, ""]]:
     """The blocks without the likeliest vignette, and whether there was one."""
     some, shades = slice(None, None, 10), _shades(pattern.grid)  # frames of one beat repeat each other

@@ -53,6 +53,7 @@ class Inspection(NamedTuple):
     Attributes:
         belief: In a patch.
         worth: The mean correlation that was foreseen, with 0 for blocks that were not judged.
+        overlays: As the detector gives them.
         maps: Over the marked picture; None if no frame comes near an accusation.
     """
 
@@ -65,6 +66,7 @@ class Inspection(NamedTuple):
     judged: Float[Any, "frames rows columns"]
     divergence: Float[Any, "frames rows columns"]
     motion: Float[Any, "frames rows columns"]
+    overlays: Float[Any, "frames rows columns"]
     maps: Float[np.ndarray, "frames height width"] | None = None
 
     @classmethod
@@ -95,6 +97,7 @@ def _weigh(detector: PictureDetector, seen: Features) -> tuple[Weighing, Any]:
         judged=seen.judged,
         divergence=found.divergence,
         motion=seen.content[..., MOTION],
+        overlays=detector.overlays(found),
     )
 
 

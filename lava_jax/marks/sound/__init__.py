@@ -1,4 +1,4 @@
-"""The built-in sound mark: keyed noise, shaped to hide under the sound. See docs/sound-mark.md.
+"""The built-in sound mark: keyed noise, shaped to hide under the sound. See docs/method.md.
 
 `format` gives the chips, `embedder` shapes them, and `detector` and `evidence` weigh what is left of them.
 Those are pure. `stream` feeds them whole files, with the clock that `search` and `tracking` find, or `tempo`.

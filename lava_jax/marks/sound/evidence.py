@@ -2,6 +2,10 @@
 
 The other steps say only *how* the mark would look if it were there, and how if it were not. *Whether* it is
 there is left to the fusion's chain.
+
+The states in which it is present are whole; dropped, in quiet sound; starved, at about half its gain; ducked,
+with the volume; and delayed by a sample or two. Those in which it is absent are replaced; borrowed, with the
+pilot but another tag; dubbed, with the mark in the background only; and muted, though the flags say audible.
 """
 
 from typing import NamedTuple, Self

@@ -35,6 +35,7 @@ from lava_jax.marks.sound.signals import (
 from lava_jax.marks.sound.spectrum import EDGE, MARGIN, TINY
 from lava_jax.marks.sound.tracking import Run, TagTracker, Trail, edits_of, is_retimed
 from lava_jax.media import SoundTrack
+from lava_jax.policy import POLICY
 from lava_jax.sync.edits import EditList, Passage, during, runs
 from lava_jax.text import clock
 
@@ -42,7 +43,6 @@ _READABLE = 800.0  # the squared z of the whole mark that decoding needs within 
 _FILES = 32  # whose marks are followed in one track, at most: each costs a pass
 _PART = 100  # steps; less of another file is a borrowed word
 _SAMPLED_CHUNKS = 8  # from which the channel is estimated
-_SWITCH = 9.0  # nats that the fusion asks for either edge of a forged span
 _NET, _BLUR = 0.9, 4  # the share of its evidence that a span keeps against other states, and steps it loses
 _LONE_SWITCH = 15.0  # the same for one channel against the rest: joint stereo often starves one for a moment
 _WORD, _NOTABLE = 64, 50  # steps that a spoken word lasts, and the fewest that a note mentions
@@ -217,7 +217,7 @@ def read(
     heard = [Heard(sums, level, slots, inside) for sums, level in zip(channels, levels, strict=True)]
     ratios = [_log_ratio(each, detector.steps, gain, lag) for each in heard]
     log_ratio, (unconfirmed, notes) = _joined(ratios, foreign, detector), _unchecked(heard, ratios, times)
-    score = np.where(_is_blank(log_ratio), np.nan, expit(-presence(-log_ratio, _SWITCH, 0.0)))
+    score = np.where(_is_blank(log_ratio), np.nan, expit(-presence(-log_ratio, POLICY.switch, 0.0)))
     against = -evidence.support(detector.steps, 0 * best.energy, best.energy, KNOWN_OVER_TAG * gain)
     spread = against + evidence.support(detector.steps, best.energy**0.5, best.energy, KNOWN_OVER_TAG * gain)
     if (faint := _faint(against, score < 0.5)).sum() >= _NOTABLE:
@@ -332,14 +332,14 @@ def _unchecked(heard: list[Heard], ratios: list[Values], times: Values) -> tuple
     """
     unconfirmed, notes = [], []
     pooled = uniform_filter1d(ratios, _UNFLAGGED // 3) * _UNFLAGGED
-    shown = (pooled < -2 * _SWITCH).any(axis=1)
+    shown = (pooled < -POLICY.found).any(axis=1)
     is_upmix = len(heard) > 2 and shown.sum() <= 2
     for index, (own, said) in enumerate(zip(heard, pooled, strict=True)):
         if len(heard) == 1 or (index == _LFE and len(heard) > 5):
             continue
         name, peak = f"Channel {index + 1} of the sound", np.percentile(own.level, 99)
         flags = own.sums.flags / np.sqrt(own.sums.energy + TINY)
-        blank = [(a, b) for a, b in runs(np.abs(said) < 2 * _SWITCH) if b - a >= min(_UNFLAGGED, len(times))]
+        blank = [(a, b) for a, b in runs(np.abs(said) < POLICY.found) if b - a >= min(_UNFLAGGED, len(times))]
         # The embedder leaves its floor, a level of 1, even in a silent channel.
         if peak < 2 and uniform_filter1d(flags, _WORD, mode="constant").max() * _WORD**0.5 > 5:
             unconfirmed.append(f"{name} was audible when it was marked, and is now silent.")
@@ -353,7 +353,7 @@ def _unchecked(heard: list[Heard], ratios: list[Values], times: Values) -> tuple
 
 def _faint(against: Values, marked: Mask) -> Mask:
     """Where a replaced word would not give enough evidence."""
-    middles = marked & (_WORD * uniform_filter1d(against, _WORD) < 2 * _SWITCH)
+    middles = marked & (_WORD * uniform_filter1d(against, _WORD) < POLICY.found)
     return marked & maximum_filter1d(middles, _WORD)
 
 
@@ -366,6 +366,6 @@ def _reach(against: Values, spread: Values) -> float | None:
     totals = np.pad(np.cumsum([_NET * against, spread**2], axis=1, dtype=float), ((0, 0), (1, 0)))
     for steps in np.unique(np.geomspace(1, len(against), 200).astype(int)):
         mean, variance = totals[:, steps:] - totals[:, :-steps]
-        if ndtr((mean - 2 * _SWITCH) / np.sqrt(variance + TINY)).mean() >= 0.95:
+        if ndtr((mean - POLICY.found) / np.sqrt(variance + TINY)).mean() >= 0.95:
             return float((steps + _BLUR) * STEP / RATE)
     return None

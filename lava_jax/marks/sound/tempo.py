@@ -2,6 +2,8 @@
 
 Players do that by overlapping grains of the sound (WSOLA). Each grain keeps its chips, a few milliseconds off
 a steady clock, so the lag is the state of a hidden Markov model: at each step it holds, or jumps anywhere.
+
+Such a track is read whole or not at all, so it is never flagged. A phase vocoder seldom leaves enough.
 """
 
 import numpy as np

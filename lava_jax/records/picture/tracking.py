@@ -242,7 +242,8 @@ class Tracker:
 
 
 def _is_blank(picture: Picture) -> bool:
-    return bool(picture.luma[::4, ::4].std() < _BLANK)
+    """Without the rim, into which a page around it bleeds."""
+    return bool(picture.luma[8:-8:4, 8:-8:4].std() < _BLANK)
 
 
 def _leap(frames: np.ndarray | int) -> np.ndarray:

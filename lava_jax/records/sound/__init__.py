@@ -1,7 +1,8 @@
-"""The sound of a received file against a record's copy. See docs/sound-comparison.md.
+"""The sound of a received file against a record's copy. See docs/method.md.
 
 `copy` makes that copy. `align` finds each moment's place in it, `pairing` lays the two sounds' `spectra` side
-by side, and `model` weighs their differences.
+by side, and `model` weighs their differences. Song, or a quiet voice under steady noise, may be called an
+overlay or an alteration. Music that repeats can be recognised in another part of the same piece.
 """
 
 from functools import cache
@@ -15,7 +16,8 @@ from lava_jax.compiling import quick_jit
 from lava_jax.marks.interface import Overlay, Reading
 from lava_jax.marks.sound.format import RATE
 from lava_jax.media import SoundTrack
-from lava_jax.records.sound.model import CONTEXT, FOUND, LEAST, Profile, SoundComparison
+from lava_jax.policy import POLICY
+from lava_jax.records.sound.model import CONTEXT, LEAST, Profile, SoundComparison
 from lava_jax.records.sound.pairing import Pairing, paired
 from lava_jax.records.sound.spectra import LEFT, RIGHT, STEP, spectra
 from lava_jax.sync.edits import edges
@@ -101,7 +103,8 @@ def _beds(ratios: Float[np.ndarray, "steps"], bounds: Float[np.ndarray, "edges"]
 
 def _reach(model: SoundComparison, pairing: Pairing, profile: Profile) -> float | None:
     """The shortest vowel that is found in 19 of 20 places, in place of this very sound and as loud."""
-    pair = pairing.pair(np.resize(pairing.sample, _BLOCK))
+    # A short sound is repeated to fill the block, so its ends would otherwise count many times over.
+    pair = pairing.pair(np.resize(pairing.sample, _BLOCK))._replace(inside=np.ones(_BLOCK, np.float32))
     vowel = _vowel() + profile.loud - 6 + profile.gain
     for length in _LENGTHS:
         period, totals = 2 * length + 16, []
@@ -111,7 +114,7 @@ def _reach(model: SoundComparison, pairing: Pairing, profile: Profile) -> float 
             totals += [
                 *np.bincount(word, np.asarray(_weigh(model, planted, profile))[0] * (within < length))[1:-1]
             ]
-        if np.mean(np.array(totals) > FOUND) >= 0.95:
+        if np.mean(np.array(totals) > POLICY.found) >= POLICY.reach:
             return (length + _BLUR) * STEP / RATE
     return None
 

@@ -11,7 +11,6 @@ from lava_jax.records.sound.spectra import BANDS
 
 # Nats per step. So no glitch of under a tenth of a second is found.
 LEAST, MOST = -1.5, 4.0
-FOUND = 18.0  # nats that the fusion asks for both edges of a forged span
 _UNFITTED = 3.0  # the threshold of weights that have none of their own
 CONTEXT = 40  # steps on either side that bear on a step
 _ACROSS, _ALONG = (1, 2), (1, 2, 4, 8)  # dilations over bands, and over steps

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from lava_jax.channels import codecs
 from lava_jax.channels.routes import transmit
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.forgery.synth import synthetic_clip
@@ -68,7 +69,6 @@ def pasted(marked, donor, span=SPAN, region=np.s_[:, :]):
         "scale1.5+fps30",
         "graded1.5",
         "vignette0.55",
-        "graded2+vignette+h264fast23",
         "fade0.6",
         "bars",
         "whitebars",
@@ -80,6 +80,15 @@ def test_distribution_accuses_nobody(read, marked, channel):
     np.testing.assert_allclose(reading.marked_times, reading.times, atol=0.02)
 
 
+def test_strength_buys_back_a_channel_that_is_too_harsh_for_the_default(key, read, source, marked):
+    faint, strong = (
+        read(each, "graded2+vignette+h264fast23") for each in (marked, mark(key, source, strength=1.3))
+    )
+    assert (strong.stamp, strong.cuts, flagged(strong)) == (STAMP, (), [])
+    np.testing.assert_allclose(strong.marked_times, strong.times, atol=0.02)
+    assert not faint.found or not flagged(faint)
+
+
 @pytest.mark.parametrize(
     ("channel", "word"),
     [("mirror", "mirrored"), ("crop0.9", "cropped"), ("crop0.97", "cropped"), ("letterbox", "padded")],
@@ -88,6 +97,18 @@ def test_a_changed_geometry_is_undone_and_reported(read, marked, channel, word):
     reading = read(marked, channel)
     assert (reading.stamp, flagged(reading)) == (STAMP, [])
     assert word in reading.notes[0]
+
+
+@pytest.mark.parametrize("camera", ["zoom", "jump"])
+def test_a_moving_camera_leaves_the_picture_unchecked_and_not_accused(key, camera):
+    clip = synthetic_clip(3, seconds=3, height=216, width=384)
+    clip = replace(clip, frames=mark(key, clip))
+    closer = codecs.resize(clip.frames[:, 10:190, 50:370], 216, 384)
+    frames = pasted(clip.frames, closer[40:], slice(40, None))
+    moved = transmit(clip, "zoom1.1").clip if camera == "zoom" else replace(clip, frames=frames)
+    reading = BuiltinPicture(key).read(moved.picture_track())
+    assert (reading.stamp, flagged(reading), reading.footage) == (STAMP, [], ())
+    assert np.ravel(reading.unregistered) == pytest.approx([0, 3])
 
 
 def test_a_reframing_that_shows_in_the_first_seconds_costs_no_whole_pass_more(key, source, marked):
@@ -274,12 +295,12 @@ def test_colours_at_the_edge_of_the_gamut_carry_the_mark(key, read, source, colo
     assert np.nanmax(reading.log_ratio) < 0
 
 
-@pytest.mark.parametrize("strength", [0.5, 1.0, 2.0])
-def test_strength_scales_the_change_and_needs_no_flag_to_read(key, read, source, strength):
+@pytest.mark.parametrize(("strength", "gain"), [(0.5, 0.5), (1.0, correlate.DEFAULT_GAINS[0]), (2.0, 2.0)])
+def test_strength_scales_the_change_and_needs_no_flag_to_read(key, read, source, strength, gain):
     frames = mark(key, source, strength=strength)
     error = np.mean((frames - source.frames.astype(float)) ** 2)
     floor = np.mean((np.stack([f.rgb() for f in source.picture_track()]) - source.frames.astype(float)) ** 2)
-    assert 3 < (error - floor) / strength**2 < 6.5  # rounding adds to a faint mark
+    assert 3 < (error - floor) / gain**2 < 6.5  # rounding adds to a faint mark
     reading = read(frames)
     assert (reading.stamp, flagged(reading)) == (STAMP, [])
 
@@ -360,7 +381,7 @@ def test_a_still_picture_that_kept_a_tenth_of_its_mark_is_read_once_restored(key
     timing = look(key, track.picture_track()).timing
     assert timing.stamp == STAMP
     np.testing.assert_allclose(timing.marked_times, np.arange(len(host)) / source.fps, atol=0.01)
-    monkeypatch.setattr(Observations, "restored", lambda seen: seen)
+    monkeypatch.setattr(Observations, "restored", lambda seen, gain: seen)
     assert look(key, track.picture_track()).timing is None
 
 

@@ -1,6 +1,8 @@
 """The pure embedder and detector, and that whole tracks go through the same ones."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,13 +13,13 @@ from scipy import ndimage
 from lava_jax import Key, LavaError, marks
 from lava_jax.forgery.synth import synthetic_clip
 from lava_jax.marks.interface import Stamp
-from lava_jax.marks.picture import BuiltinPicture, PictureModel, embedder, features_of, overlays
+from lava_jax.marks.picture import BuiltinPicture, PictureModel, embedder
 from lava_jax.marks.picture.blocks import Blocks, measure
 from lava_jax.marks.picture.format import LUMA, shrunk
 from lava_jax.marks.picture.gain import correlation, edgedness
 from lava_jax.media import Frame
 
-embed, log_ratio = jax.jit(PictureModel.embed), jax.jit(PictureModel.log_ratio)
+embed, log_ratio, features = map(jax.jit, (PictureModel.embed, PictureModel.log_ratio, PictureModel.features))
 UNLUCKY = Key((20084).to_bytes(32))  # its spreading vectors overlap in the top left corner
 
 
@@ -91,7 +93,7 @@ def test_a_block_that_is_a_beat_late_is_stale(model, frames, pattern):
     still = np.random.default_rng(0).uniform(0.1, 0.9, (1, 36, 36, 1)).repeat(5, 1).repeat(5, 2)
     late = np.array(embed(model, np.tile(np.float32(still), (40, 1, 1, 3)), pattern))
     late[9:, :60] = late[:-9, :60].copy()
-    stale = jax.jit(features_of)(late, pattern).stale
+    stale = features(model, late, pattern).stale
     assert stale[10:, 1:5].mean() > 0.7 and abs(stale[10:, 8:].mean()) < 0.1
     assert not stale[:6].any()
 
@@ -127,10 +129,10 @@ def test_the_fast_scaler_gives_the_canvas_of_the_pure_one(size):
 def test_a_corner_in_which_the_key_overlaps_is_marked_and_old_files_are_not_judged_there(model, monkeypatch):
     frames = np.random.default_rng(0).uniform(0.1, 0.9, (40, 36, 36, 1)).astype(np.float32)
     frames = frames.repeat(4, 1).repeat(4, 2).repeat(3, 3)
-    pattern, features = model.pattern(UNLUCKY, frames.shape, fps=2), jax.jit(features_of)
+    pattern = model.pattern(UNLUCKY, frames.shape, fps=2)
 
     def corner():
-        seen = features(jax.jit(lambda x: model.embed(x, pattern))(frames), pattern)
+        seen = features(model, jax.jit(lambda x: model.embed(x, pattern))(frames), pattern)
         return correlation(seen.offset)[:, :2, :2].mean((1, 2, 3)), seen.judged
 
     assert corner()[0].min() > 0.8
@@ -167,28 +169,32 @@ def test_blocks_beside_crushed_blacks_go_unjudged(model, frames, pattern):
     shaded = 0.15 + 0.7 * frames
     shaded[:, :, :60] *= 0.1
     graded = (1.25 * embed(model, shaded, pattern) - 0.12).clip(0, 1)
-    judged = np.asarray(jax.jit(features_of)(graded, pattern).judged)
+    judged = np.asarray(features(model, graded, pattern).judged)
     # The blacks fill six columns of blocks, and the seventh's basis functions reach into them.
     assert not judged[..., :7].any() and judged[..., 8:].mean() > 0.9
 
 
-@pytest.mark.parametrize(
-    ("height", "width", "is_line"), [(5, 8, False), (4, 12, True), (3, 10, True), (3, 8, False)]
-)
-def test_a_still_face_is_no_line_of_text(height, width, is_line):
-    none, changed = np.zeros((1, 18, 32), np.float32), np.zeros((1, 36, 64), bool)
-    changed[:, 8 : 8 + 2 * height, 24 : 24 + 2 * width] = True
-    blocks = Blocks(np.zeros((1, 18, 32, 9), np.float32), none + 20, none, none, none)
-    assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18, none[0] > 0).any() == is_line
+def test_a_few_frames_that_match_by_luck_prove_no_mark(model, frames, marked, pattern):
+    """A sliver of the mark stands in for the luck of one key in a thousand."""
+    lucky = frames.copy()
+    lucky[10:16, :30] = marked[10:16, :30]
+    seen = features(model, lucky, pattern)
+    z = np.sum(correlation(seen.offset) * seen.judged[..., None], (1, 2, 3)) / seen.judged.sum((1, 2)) ** 0.5
+    assert 4.5 < z.max() < 7
+    assert not seen.readable.any() and log_ratio(model, lucky, pattern).min() > 0
 
 
-@pytest.mark.parametrize("is_known", [False, True])
-def test_a_part_of_a_logo_that_misses_the_corner_counts_if_other_frames_show_the_whole(is_known):
-    none, changed = np.zeros((1, 18, 32), np.float32), np.zeros((1, 36, 64), bool)
-    changed[:, 2:6, 46:50], known = True, np.zeros((18, 32), bool)
-    known[1:3, 23:30] = is_known
-    blocks = Blocks(np.zeros((1, 18, 32, 9), np.float32), none + 20, none, none, none)
-    assert overlays._covered(changed, blocks, (np.arange(18) + 0.5) / 18, known).any() == is_known
+def test_weights_without_the_later_leaves_load_and_behave_as_they_did(model, pattern, frames, tmp_path):
+    with np.load(Path(marks.__file__).with_name(marks.FILE_NAME)) as file:
+        kept = {name: file[name] for name in file if not re.search("step$|calibration|overlays", name)}
+    np.savez(tmp_path / marks.FILE_NAME, **kept)
+    old = marks.load_marks(tmp_path)[0]
+    assert [float(old.embedder.gain(each)) for each in (0.5, 0.7, 1, 1.5)] == pytest.approx(
+        [0.5, 0.7, 1, 1.5]
+    )
+    assert list(map(float, old.detector.calibration)) == pytest.approx([2, 360, 0.15])
+    location = jax.jit(lambda: old.detector(old.features(frames, pattern)).location)()
+    assert_allclose(location.belief, location.absence)
 
 
 def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model, pattern):
@@ -196,7 +202,7 @@ def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model,
     frames[:, ::3, :90] = 0.4  # too fine for the carriers to see
 
     def kept(model):
-        seen = jax.jit(features_of)(embed(model, frames, pattern), pattern)
+        seen = features(model, embed(model, frames, pattern), pattern)
         near = correlation(seen.offset)[:, 1:-1]
         return near[:, :, 1:8].mean(), near[:, :, 11:].mean()
 
@@ -208,7 +214,7 @@ def test_small_print_is_marked_more_fully_than_the_plain_ground_beside_it(model,
 def test_a_vignette_is_undone(model, marked, pattern):
     y, x = np.ogrid[-1:1:180j, -1:1:180j]
     shade = np.float32(np.cos(0.45 * np.hypot(y, x)) ** 4)[..., None]
-    plain, shaded = (jax.jit(features_of)(each, pattern) for each in (marked, marked * shade))
+    plain, shaded = (features(model, each, pattern) for each in (marked, marked * shade))
     assert shaded.shaded and not plain.shaded
     assert correlation(shaded.offset).mean() > 0.9 * correlation(plain.offset).mean()
 

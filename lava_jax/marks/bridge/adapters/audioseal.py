@@ -1,4 +1,7 @@
-"""AudioSeal (San Roman et al., 2024): presence per sample at 16 kHz, and 16 bits."""
+"""AudioSeal (San Roman et al., 2024): presence per sample at 16 kHz, and 16 bits.
+
+This has been compared with audioseal 0.2.0, on random weights.
+"""
 
 import os
 from collections.abc import Callable

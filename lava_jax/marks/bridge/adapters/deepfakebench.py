@@ -1,4 +1,8 @@
-"""XceptionNet and EfficientNet-B4, as DeepfakeBench (Yan et al., 2023) trained them on face crops."""
+"""XceptionNet and EfficientNet-B4, as DeepfakeBench (Yan et al., 2023) trained them on face crops.
+
+Its crops were aligned by dlib's landmarks, and ours come from a frontal cascade. This has been compared once
+with the clone at 8a4a7bf, on random weights.
+"""
 
 from functools import partial
 from importlib import import_module

@@ -1,4 +1,9 @@
-"""EditGuard (Zhang et al., 2024): a hidden blue picture that breaks where edited, and 64 bits."""
+"""EditGuard (Zhang et al., 2024): a hidden blue picture that breaks where edited, and 64 bits.
+
+It runs at the frame's own size, where its authors resize to 512 × 512, since a fragile mark would not survive
+the way back. It takes RGB and clamps the recovered picture, as their evaluation does and their demo does not.
+This has been compared once with the clone at 174778f, on random weights.
+"""
 
 from pathlib import Path
 from typing import Any

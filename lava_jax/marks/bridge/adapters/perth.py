@@ -1,6 +1,8 @@
 """Perth (Resemble AI, 2025): presence per 10 ms at 32 kHz, with no key and no message.
 
 Its package imports torchaudio, which does not load beside a CPU build of torch, so only its weights are read.
+
+Of its three decoders, the one for unchanged speed is used. It blurs an edit's edges by about 0.1 s.
 """
 
 import torch

@@ -1,6 +1,9 @@
 """RivaGAN (Zhang et al., 2019), as the package invisible-watermark exports it to ONNX: 32 robust bits.
 
 It has no presence output. A frame's score is its share of wrong bits, doubled so that chance gives 1.
+
+It runs on the CPU. invisible-watermark requires opencv-python, which would overwrite the headless OpenCV and
+then fail without a display library, so install it with --no-deps.
 """
 
 import numpy as np

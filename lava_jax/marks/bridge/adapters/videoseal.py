@@ -1,6 +1,9 @@
 """VideoSeal (Fernandez et al., 2024): 256 robust bits, for copyright.
 
 It has no presence output. A frame's score is its share of wrong bits, doubled so that chance gives 1.
+
+To carry it beside another mark, embed it first and the other second, and detect once with each. This has been
+compared once with the clone at 871eda0, on random weights; the released .jit file has not been opened.
 """
 
 import numpy as np

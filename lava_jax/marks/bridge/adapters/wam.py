@@ -1,4 +1,7 @@
-"""Watermark Anything (Sander et al., 2025): presence per pixel, and 32 bits."""
+"""Watermark Anything (Sander et al., 2025): presence per pixel, and 32 bits.
+
+This has been compared once with the clone at 16397b1, on random weights.
+"""
 
 import json
 from pathlib import Path

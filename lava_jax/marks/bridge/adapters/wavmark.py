@@ -1,6 +1,9 @@
 """WavMark (Chen et al., 2023): a fixed pattern and 16 bits in each second of a 1.1 s block.
 
 It has no presence score. Here a sample is present if a window that decodes to the pattern covers it.
+
+Part of a block at either end gives no evidence. A block that is too quiet to hide the mark is skipped, and
+later reads as forged. This has been compared with wavmark 0.0.3, on random weights.
 """
 
 import warnings

@@ -14,7 +14,7 @@ from lava_jax.marks.interface import Stamp
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture import format as code
 from lava_jax.marks.picture.format import CYCLE, GROUPS, TICK
-from lava_jax.marks.picture.search.correlate import SPEEDS, Correlator
+from lava_jax.marks.picture.search.correlate import DEFAULT_GAINS, SPEEDS, Correlator
 from lava_jax.marks.picture.search.observations import Observations
 from lava_jax.sync.edits import EditList, Passage, edges, without_steps
 from lava_jax.sync.path import Moves, best_path, handover
@@ -68,7 +68,8 @@ def synchronise(key: Key, seen: Observations) -> Timing | None:
     if not len(seen):
         return None
     correlator = Correlator(seen.book)
-    return _timing(key, seen, correlator, -np.inf) or _timing(key, seen.restored(), correlator, _PROMISING)
+    restored = (_timing(key, seen.restored(gain), correlator, _PROMISING) for gain in DEFAULT_GAINS)
+    return _timing(key, seen, correlator, -np.inf) or next(filter(None, restored), None)
 
 
 def _timing(key: Key, seen: Observations, correlator: Correlator, least: float) -> Timing | None:

@@ -13,6 +13,7 @@ GAINS = 1.05 ** np.arange(-30, 22, dtype=np.float32)  # every strength, times a 
 # From an eighth to eight times, the usual first. Within a step, the clock's slips follow the rest.
 SPEEDS = 2.0 ** (np.array(sorted(range(-30, 31), key=abs)) / 10)
 _HELD = GROUPS // len(CLOCK_GROUPS)  # ticks for which the clock groups keep a state
+DEFAULT_GAINS = 0.68, 1.0  # at strength 1, now and in earlier releases; the dearer searches try only these
 _STRONG = 4.0  # steps; a larger value shifts most when the gain or the geometry is a little off
 _CHANCE = 3.6  # standard deviations: the best state of a clock that is not there
 HIDDEN = np.float32(6e4)  # a value so large that it counts for nothing, for blocks that were cropped away

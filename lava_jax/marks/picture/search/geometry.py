@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from lava_jax.marks.key import Key
 from lava_jax.marks.picture.format import ORDERS, SAMPLES, SHORT_SIDE, STEP, Grid, basis, dither_book
-from lava_jax.marks.picture.search.correlate import GAINS, HIDDEN, Correlator, Values
+from lava_jax.marks.picture.search.correlate import DEFAULT_GAINS, GAINS, HIDDEN, Correlator, Values
 from lava_jax.marks.picture.search.view import Still, View, turned
 from lava_jax.media.pixels import area_means
 
@@ -54,9 +54,11 @@ class _Stills:
         )
         return np.einsum("fricj,rcij->frc", waves, static.reshape(rows, columns, ORDERS, ORDERS))
 
+    def shown(self, view: View) -> Values:
+        return np.where(view.visible(self.width / self.height), self.values(view), HIDDEN)
+
     def match(self, view: View, times: Float[np.ndarray, "frames"], gains: np.ndarray) -> Match:
-        values = np.where(view.visible(self.width / self.height), self.values(view), HIDDEN)
-        score, gain, states = self.correlator(view.grid).best_clock(values, times, gains)
+        score, gain, states = self.correlator(view.grid).best_clock(self.shown(view), times, gains)
         return Match(score, view, gain, states)
 
     def ascended(self, view: View, gain: float, dithers: Values, doubt: float) -> tuple[View, float]:
@@ -91,7 +93,7 @@ class Search:
         self._stills, self._times, self._gain, self._aspect = stills, times, gain, width / height
         self._coarse, self._fine = _Stills(key, down @ stills @ across.T), _Stills(key, stills)
         # A wrong view may have suggested a wrong gain.
-        self._gains = np.append(GAINS[12:-3:3], np.float32(gain or 1))
+        self._gains = np.append(GAINS[9:-3:3], np.array(gain or DEFAULT_GAINS, np.float32))
         self.plain = View.plain(self._aspect)
 
     def at_a_glance(self) -> View | None:
@@ -104,7 +106,7 @@ class Search:
         """`stored` is the frame's aspect if its pixels were square. Editors leave stale tags."""
         best = self._best(self._usual(), self._gains)
         if not self._gain and best.score < _SURE:
-            rare = self._best(_reframed(self._aspect, stored), self._gains[-1:])
+            rare = self._best(_reframed(self._aspect, stored), np.array(DEFAULT_GAINS, np.float32))
             best = max(best, rare, key=lambda match: match.score)
         return self._exact(best, 0)
 
@@ -135,6 +137,10 @@ def refined(key: Key, stills: dict[float, Still], view: View, gain: float, dithe
     for doubt in _DOUBTS[1:]:
         view, gain = seen.ascended(view, gain, dithers, doubt)
     return _rounded(view)
+
+
+def values_of(key: Key, still: Still, view: View) -> Values:
+    return _Stills(key, still[None]).shown(view)
 
 
 def _stacked(stills: dict[float, Still]) -> Still:

@@ -58,8 +58,8 @@ class Observations:
         """As `blocks.measure` gave it."""
         return self._table[frames]
 
-    def restored(self) -> Self:
-        """With the carriers of still blocks moved the rest of the way to their lattice, at strength 1.
+    def restored(self, gain: float) -> Self:
+        """With the carriers of still blocks moved the rest of the way to a lattice of this gain.
 
         Embedders and codecs both leave them short of it. A whole mark strays from its host by a variance of
         step² / 12 per carrier, so a block that strays less tells how far it went, and no dither is needed.
@@ -68,7 +68,7 @@ class Observations:
         other._values = Spool(np.float16, *self.grid)
         for span in pairwise(np.linspace(0, len(self), 2 + len(self) // _STEADY, dtype=int).tolist()):
             values, shapes = self.values(slice(*span)), self.table(slice(*span))[..., 1 : ORDERS**2]
-            share = np.sqrt(shapes.astype(np.float32).var(0).sum(-1) / (CARRIERS * STEP**2 / 12))
+            share = np.sqrt(shapes.astype(np.float32).var(0).sum(-1) / (CARRIERS * (gain * STEP) ** 2 / 12))
             other._values.extend(values + (values - values.mean(0)) * (1 / share.clip(_LEAST, 1) - 1))
         return other
 

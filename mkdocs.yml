@@ -11,6 +11,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would load from another host
 validation:
+  nav: {omitted_files: warn}
   links: {anchors: warn, unrecognized_links: warn}
 markdown_extensions:
   - tables

@@ -1,8 +1,9 @@
-"""The docs' examples keep to the public surface, and the API reference explains what they pass."""
+"""The manual's examples run and keep to the public surface, and the reference explains what they pass."""
 
 import ast
 import inspect
 import re
+import shlex
 import textwrap
 from functools import cache
 from importlib import import_module
@@ -10,15 +11,32 @@ from pathlib import Path
 
 import pytest
 
-from docs.hooks import public_modules
+from docs.hooks import parser_of, public_modules
+from lava_jax.config import load_config
+from lava_jax.evaluation import Evaluation
+from lava_jax.training import Training
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
+# How many Python examples of each page are run by the tests of its subject. The rest are run here.
+RUN_ELSEWHERE = {
+    "backends": 1,
+    "datasets": 2,
+    "evaluation": 2,
+    "extending": 5,
+    "publishing": 1,
+    "training": 1,
+}
+
+
+def blocks_of(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
 def code_of(page):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    return "\n".join(map(textwrap.dedent, blocks))
+    return "\n".join(map(textwrap.dedent, blocks_of(page, "python")))
 
 
 @cache
@@ -83,3 +101,24 @@ def test_the_check_finds_each_fault(code):
 
 def test_the_sweep_takes_at_most_25_lines():
     assert len(code_of(ROOT / "docs/notebooks/sweep.md").splitlines()) <= 25
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_example_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fences = re.findall(r"^```(.*)", page.read_text("utf-8"), re.MULTILINE)
+    assert set(fences[::2]) <= {"python", "sh", "toml", "text"}
+    if page.parent.name != "notebooks":
+        exec("\n".join(blocks_of(page, "python")[RUN_ELSEWHERE.get(page.stem, 0) :]), {})
+    for config in blocks_of(page, "toml"):
+        Path("mine.toml").write_text(config)
+        assert load_config(Evaluation, "mine.toml").tables
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_command_parses_and_its_config_loads(page):
+    for line in re.findall(r"^lava (.*)", "".join(blocks_of(page, "sh")).replace("\\\n", ""), re.MULTILINE):
+        command, *arguments = shlex.split(line, comments=True)
+        args = parser_of(command).parse_intermixed_args(arguments)
+        if "config" in args:
+            load_config(Training if command == "train" else Evaluation, args.config, args.set)

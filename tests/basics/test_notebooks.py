@@ -12,7 +12,7 @@ from tests.compiler import PRELUDE
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("name", ["tune", "sweep", "aligner", "devices", "pixels"])
+@pytest.mark.parametrize("name", sorted(page.stem for page in DOCS.glob("notebooks/*.md")))
 def test_it_runs(name, tmp_path):
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", (DOCS / f"notebooks/{name}.md").read_text(), re.DOTALL)

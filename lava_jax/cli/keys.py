@@ -27,7 +27,7 @@ def add_marks(parser: argparse.ArgumentParser) -> None:
     for flag, track in [("--visual", "picture"), ("--audio", "sound")]:
         about = f"the watermark for the {track}, from `lava backends` (default: builtin)"
         group.add_argument(flag, default="builtin", metavar="NAME[:WEIGHTS]", help=about)
-    about = "use the watermarks and the fusion that `lava train marks` wrote into DIR"
+    about = "what `lava train marks` wrote; short for --visual builtin:DIR --audio builtin:DIR --fusion DIR"
     group.add_argument("--marks", action=_Run, metavar="DIR", help=about)
 
 

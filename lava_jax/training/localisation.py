@@ -84,9 +84,13 @@ def _overlay_terms(location: Location, one: Recording, shortfall: Array, margin:
     absence = jax.lax.stop_gradient(location.absence)
     noticed = jax.nn.sigmoid(absence)
     errors = optax.sigmoid_binary_cross_entropy(location.overlay, around) * noticed
+
+    def mean_error(where: Array) -> Array:
+        return jnp.sum(errors * where) / (jnp.sum(noticed * where) + 5)
+
     return {
         "overlay": jnp.sum(shortfall * covered) / (covered.sum() + _MOUTH),
-        "kind": sum(jnp.sum(errors * each) / (jnp.sum(noticed * each) + 5) for each in (around, altered)),
+        "kind": mean_error(around) + mean_error(altered),
         "kind_suspicion": _suspicion(jnp.minimum(absence, -location.overlay), around, margin),
     }
 
@@ -183,7 +187,7 @@ def _levels(detector: PictureDetector, one: Recording) -> Levels:
 
 
 def _overlaid(one: Recording) -> Array:
-    return (one.overlay > 0.2) & _judged(one)
+    return _judged(one) & (one.overlay > 0.2)
 
 
 def _around_overlays(one: Recording) -> Array:

@@ -8,7 +8,6 @@ FOOTAGE holds the videos of configs/footage.csv, and what train/speech.py writes
 
 import argparse
 import csv
-import hashlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +15,7 @@ from pathlib import Path
 from scipy.stats import binomtest
 
 import lava_jax as lava
+from lava_jax.files import file_sha256
 
 ROOT = Path(__file__).resolve().parents[1]
 MARKS = "picture_embedder", "picture_detector", "sound_detector"
@@ -40,7 +40,7 @@ def differing(media: Path) -> Iterator[str]:
     found = {path.name: path for path in media.rglob("*")}
     for row in manifest():
         path = found.get(row["file"])
-        if not path or hashlib.sha256(path.read_bytes()).hexdigest() != row["sha256"]:
+        if not path or file_sha256(path) != row["sha256"]:
             yield row["file"]
 
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import optimize, special
 
 from lava_jax.compiling import quick_jit
 from lava_jax.fusion import DefaultFusion
 from lava_jax.marks.picture.detector import PictureDetector, lasting
-from lava_jax.marks.picture.locator import MAP_SCALE, STRIDE, Location, as_map, by_step, nearby
+from lava_jax.marks.picture.locator import MAP_SCALE, NEVER, STRIDE, Location, as_map, by_step, nearby
 from lava_jax.marks.picture.reach import IDLE
 from lava_jax.policy import POLICY
 from lava_jax.training.comparisons import threshold
@@ -24,7 +24,6 @@ from lava_jax.training.recordings import Recording
 
 _FORGERIES = 16  # in one recording, at most
 _MOUTH = 30  # blocks times steps, as for a word. Less counts for less, or every blink would be suspect.
-_NEVER = -30.0
 _CAUTIONS = np.arange(-20, 40, 0.25, dtype=np.float32)
 _ENOUGH = 30  # examples to fit a number to
 
@@ -50,13 +49,13 @@ def recorded_terms(
     one = _as_float32(one)
     seen = one.features._replace(content=one.features.content + one.jitter)
     found = detector(seen, jax.lax.stop_gradient)
-    absence, benign = found.location.absence, ~by_step(~one.untouched).any(1)
+    absence, benign = found.location.absence, _throughout(one.untouched)
     judged, inside = _judged(one), _forgeries(one)
     count = inside.sum((1, 2, 3))
     worth = jnp.minimum(count / _MOUTH, 1)
     # A forgery may be too small to find, so a miss costs only its logarithm. A false alarm costs in full.
     shortfall = jnp.log1p(jax.nn.softplus(margin - absence) / 2)
-    peaks = jnp.max(jnp.where(inside, absence, _NEVER), (1, 2, 3))
+    peaks = jnp.max(jnp.where(inside, absence, NEVER), (1, 2, 3))
     near = as_map(nearby(jnp.sign(one.forgery), 0, 3) * judged * (peaks * (count > 0)).max().clip(0, 1))
     # Frames are told apart where the locator has found a forgery, and in the steps beside it.
     shown = jax.nn.sigmoid(jax.lax.stop_gradient(nearby(found.location.belief, 1, 0).max((1, 2))))
@@ -96,7 +95,7 @@ def _overlay_terms(location: Location, one: Recording, shortfall: Array, margin:
 
 
 def _suspicion(odds: Array, benign: Array, margin: float) -> Array:
-    return log_softplus(jax.nn.logsumexp(jnp.where(benign, odds, _NEVER)) + margin / 2, KNEE)
+    return log_softplus(jax.nn.logsumexp(jnp.where(benign, odds, NEVER)) + margin / 2, KNEE)
 
 
 def density_of(detector: PictureDetector, batch: Recording) -> Array:
@@ -156,7 +155,7 @@ def _logistic(x: Float[np.ndarray, "examples"], labels: np.ndarray) -> Float[np.
 def _labelled_odds(detector: PictureDetector, one: Recording) -> Float[Array, "2 cells"]:
     """Each block's smoothed log odds; and 1 if it was altered, 0 if it was not, and NaN if that is unsure."""
     location = detector(_as_float32(one.features)).location
-    benign = _judged(one) & ~by_step(~one.unaltered).any(1)
+    benign = _judged(one) & _throughout(one.unaltered)
     labels = jnp.where(_forgeries(one).any(0), 1, jnp.where(benign, 0, np.nan))
     return jnp.stack([lasting(location.belief, location.length).ravel(), labels.ravel()])
 
@@ -168,7 +167,7 @@ def _levels(detector: PictureDetector, one: Recording) -> Levels:
     location, around = found.location, jax.vmap(lambda each: nearby(each, 1, 1))(inside)
 
     def level(where: Array) -> Array:
-        seen = location._replace(absence=jnp.where(where, location.absence, _NEVER))
+        seen = location._replace(absence=jnp.where(where, location.absence, NEVER))
         given = one.features, seen, found.patch, found.surprise
         ratios = jax.vmap(lambda caution: detector._replace(caution=caution).located(*given))(_CAUTIONS)
         return jnp.max(jnp.where(worst_run(ratios) > POLICY.found, _CAUTIONS, _CAUTIONS[0]))
@@ -176,9 +175,9 @@ def _levels(detector: PictureDetector, one: Recording) -> Levels:
     steps, rows, columns = location.absence.shape
     share = one.cover.reshape(steps, rows, MAP_SCALE, columns, MAP_SCALE).mean((2, 4))
     at_stake = share * by_step(found.divergence - IDLE * one.features.pace[:, None, None]).sum(1).clip(0)
-    noticed = jnp.max(jnp.where(one.overlay > 0, lasting(location.absence, location.length), _NEVER))
+    noticed = jnp.max(jnp.where(one.overlay > 0, lasting(location.absence, location.length), NEVER))
     return Levels(
-        untouched=level(~by_step(~one.untouched).any(1)),
+        untouched=level(_throughout(one.untouched)),
         overlays=level(_around_overlays(one)),
         noticed=jnp.where(_overlaid(one).any(), noticed, np.nan),
         forgeries=jax.lax.map(level, around),
@@ -192,7 +191,12 @@ def _overlaid(one: Recording) -> Array:
 
 def _around_overlays(one: Recording) -> Array:
     """The blocks that an overlay reaches, and no forgery."""
-    return by_step(~one.untouched).any(1) & ~by_step(~one.unaltered).any(1)
+    return ~_throughout(one.untouched) & _throughout(one.unaltered)
+
+
+def _throughout(blocks: Bool[Any, "frames rows columns"]) -> Bool[Array, "steps rows columns"]:
+    """In every frame of a step. The padding of the last one does not count against it."""
+    return ~by_step(~blocks).any(1)
 
 
 def _judged(one: Recording) -> Array:

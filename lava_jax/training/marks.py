@@ -54,7 +54,7 @@ WEIGHTS = {
     "kind_suspicion": 0.5,  # some block around an overlay comes near being called altered
     "frames": 0.5,  # single frames' evidence fails to tell the forged ones from those beside them
     "density": 3.0,  # the negative log likelihood of benign carriers
-    "maps": 3.0,  # their cross-entropy, around forgeries that were found
+    "maps": 3.0,  # the maps' cross-entropy, around forgeries that were found
 }
 _WARM_UP = 0.05  # of the steps
 
@@ -191,12 +191,11 @@ def _examples(
         raise LavaError("the marks need two videos or more, one to hold out, whose mark survives a channel")
     held = [source for source, *_ in sources if is_validation(source)][: len(sources) - 1] or [sources[0][0]]
     files = [source for source, *_ in sources if isinstance(source, Path) and source not in held]
-    unused = np.random.default_rng(config.seed).permutation(np.array(files))[
-        config.marks.sources or len(files) :
-    ]
+    order = np.random.default_rng(config.seed).permutation(len(files))
+    unused = {files[number] for number in order[config.marks.sources or len(files) :]}
     training, validation = Examples([], []), Examples([], [])
     for source, recorded, clip in sources:
-        if source not in list(unused):
+        if source not in unused:
             chosen = validation if source in held else training
             chosen.recordings.extend(recorded)
             chosen.clips.extend([clip] if clip else [])

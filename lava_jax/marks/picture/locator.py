@@ -18,7 +18,7 @@ STRIDE = 4  # frames that are taken together, as one step
 GAINS = 3
 _WIDTH, _BLURRED, _LAYERS = 32, 16, 4
 _WIDEST = np.array([[8.0], [4.0], [4.0]], np.float32)  # steps and blocks; no more fits into a recording
-_NEVER = -30.0
+NEVER = -30.0
 UNCHANGED = -12.0  # the usual log odds of a block that keeps its mark
 _PLACES, _NEAR = 5, 3.0  # features of a block's place, and the blocks within which it is near a side
 
@@ -140,10 +140,10 @@ class Locator(NamedTuple):
             x = layer(x, total, jnp.cumsum(length))
         (belief,), gains, outline = jnp.split(self.last(x), [1, 1 + GAINS])
         steps, rows, columns = belief.shape
-        outline = jnp.where(total > 0, 2 * outline, _NEVER).reshape(MAP_SCALE, MAP_SCALE, *belief.shape)
+        outline = jnp.where(total > 0, 2 * outline, NEVER).reshape(MAP_SCALE, MAP_SCALE, *belief.shape)
         return Location(
-            jnp.where(total > 0, 4 * belief - 8, _NEVER),
-            self.overlays(x, total, jnp.cumsum(length)) if self.overlays else jnp.full_like(belief, _NEVER),
+            jnp.where(total > 0, 4 * belief - 8, NEVER),
+            self.overlays(x, total, jnp.cumsum(length)) if self.overlays else jnp.full_like(belief, NEVER),
             jax.nn.softplus(gains),
             outline.transpose(2, 3, 0, 4, 1).reshape(steps, MAP_SCALE * rows, MAP_SCALE * columns),
             length,

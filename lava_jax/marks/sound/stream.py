@@ -366,6 +366,6 @@ def _reach(against: Values, spread: Values) -> float | None:
     totals = np.pad(np.cumsum([_NET * against, spread**2], axis=1, dtype=float), ((0, 0), (1, 0)))
     for steps in np.unique(np.geomspace(1, len(against), 200).astype(int)):
         mean, variance = totals[:, steps:] - totals[:, :-steps]
-        if ndtr((mean - POLICY.found) / np.sqrt(variance + TINY)).mean() >= 0.95:
+        if ndtr((mean - POLICY.found) / np.sqrt(variance + TINY)).mean() >= POLICY.reach:
             return float((steps + _BLUR) * STEP / RATE)
     return None

@@ -11,13 +11,11 @@ class Policy(NamedTuple):
     switch: Nats that either edge of a forged span costs in the fusion.
     false_alarms: The share of benign validation examples that a model may flag. Many of them are harsh.
     reach: The share of the changes of a report's `reach` that are found.
-    wear: Nats a second of a mark's absence that are put down to the channel, if the record sees no change.
     """
 
     switch: float = 9.0
     false_alarms: float = 0.01
     reach: float = 0.95
-    wear: float = 150.0
 
     @property
     def found(self) -> float:

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise, takewhile
+from itertools import chain, groupby, pairwise, takewhile
 from typing import Any, Self, TypeVar
 
 import av
@@ -63,6 +63,15 @@ class PictureTrack:
 
         damage = [(a - origin, b - origin) for a, b in self.damage]
         return replace(self, frames=frames, start=max(start, self.start) - origin, damage=damage)
+
+    def thinned(self, seconds: float) -> Self:
+        """The middle frame of each stretch of that length, or the last of a shorter one."""
+
+        def frames() -> Iterator[Frame]:
+            for number, run in groupby(self, lambda frame: (frame.time - self.start) // seconds):
+                yield min(run, key=lambda frame: abs(frame.time - self.start - (number + 0.5) * seconds))
+
+        return replace(self, frames=frames, fps=1 / seconds)
 
     def filled(self, holds: list[Span]) -> Self:
         """The same picture, with repeats of each frame that is shown for long. A pass lists the `holds`."""

@@ -1,22 +1,26 @@
-"""Join what a file's record says of each track with what its mark says."""
+"""Judge each track by the file's record, or else by its mark."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from lava_jax.marks.interface import PictureMark, Reading, Stamp, first_stamp
-from lava_jax.marks.picture import BuiltinPicture
-from lava_jax.media import PictureTrack, SoundTrack
+import numpy as np
+
+from lava_jax.marks.interface import PictureMark, Reading, SoundMark, Stamp, first_stamp
+from lava_jax.media import PictureTrack
 from lava_jax.records.archive import Archive
 from lava_jax.records.format import Blob
-from lava_jax.records.lookup import Collation, Compared, collate, unread
+from lava_jax.records.lookup import Collation, Track, collate, unread
 from lava_jax.records.original import kind_of
 from lava_jax.report.model import Provenance
-from lava_jax.scores import layers
+from lava_jax.scores.timeline import PLAIN
+from lava_jax.sync.edits import edges
+
+_PROBED = {"picture": 1.5, "sound": 4.0}  # seconds, which give the stamp of a mark that is not worn
 
 
 class Layers(NamedTuple):
-    """What the marks and a record say together of each picture and then each sound, and sentences besides."""
+    """What the record or the mark says of each picture and then each sound, and sentences besides."""
 
     readings: list[Reading]
     collation: Collation | None = None
@@ -24,31 +28,53 @@ class Layers(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def by_probe(
+    archive: Archive, tracks: list[Track], marks: Sequence[tuple[PictureMark, SoundMark]], seconds: float
+) -> Collation | None:
+    """The comparison with the record that a track's first seconds name, if a mark can `probe` for that."""
+    for at, track in enumerate(tracks if archive.records else ()):
+        for pair in marks:
+            mark: Any = pair[not isinstance(track, PictureTrack)]
+            if hasattr(mark, "probe") and (stamp := mark.probe(track.head(_PROBED[kind_of(track)]))):
+                named = Reading(np.zeros(0), np.zeros(0), found=True, stamp=stamp)
+                return collate(
+                    archive, tracks, [named if n == at else None for n in range(len(tracks))], seconds
+                )
+    return None
+
+
 def with_record(
     archive: Archive | None,
-    tracks: list[PictureTrack | SoundTrack],
+    tracks: list[Track],
     marks: Sequence[Reading | None],
-    picture_mark: PictureMark | None,
     seconds: float,
+    found: Collation | None = None,
 ) -> Layers:
-    """`marks` holds None for each track if there is no key. `seconds` is about how long they are."""
+    """A track that matches the record is judged by it alone, since a forger can keep a mark.
+
+    Args:
+        marks: None for each track whose mark was not read.
+        seconds: About how long the tracks are.
+        found: An earlier comparison, which stands unless the marks could better it.
+    """
     stamp = first_stamp(marks)
-    if not (found := archive and collate(archive, tracks, marks, seconds)):
+    if not (found and all(each.is_match for each in found.tracks) and stamp in (None, found.stamp)):
+        found = collate(archive, tracks, marks, seconds) if archive else None
+    if not found:
         readings = [mark or unread(track) for track, mark in zip(tracks, marks, strict=True)]
         is_marked = any(each.found is not False for each in readings)
         sentences = tuple(_not_found(archive, stamp, is_marked)) if archive else ()
         return Layers(readings, doubts=sentences) if is_marked else Layers(readings, notes=sentences)
     readings, doubts = [], []
     for track, mark, compared in zip(tracks, marks, found.tracks, strict=True):
+        reading = compared.reading
         if compared.is_match:
-            if isinstance(track, PictureTrack) and compared.reading.warps is not None:
-                mark = _through(picture_mark, track, compared, found) or mark
-            is_own = mark and mark.stamp in (None, stamp or found.stamp)
-            reading = layers.joined(compared.reading, mark if is_own else None)
-        elif compared.reading.replaced:
-            reading = layers.replaced(compared.reading, kind_of(track)).without(track.damage)
+            if mark and stamp and first_stamp([mark]) == stamp:  # a still picture's content tells no time
+                reading = replace(reading, edits=reading.edits or mark.edits)
+        elif reading.replaced:
+            reading = _replaced(reading, kind_of(track)).without(track.damage)
         else:
-            readings.append(layers.unmatched(mark) if mark else compared.reading)
+            readings.append(unmatched(mark) if mark else reading)
             if mark and mark.found is not False:
                 doubts.append(
                     f"The {kind_of(track)} carries a mark, but could not be matched with the record."
@@ -61,14 +87,28 @@ def with_record(
     return Layers(readings, found, tuple(dict.fromkeys(doubts)))
 
 
-def _through(
-    mark: PictureMark | None, track: PictureTrack, compared: Compared, found: Collation
-) -> Reading | None:
-    """The built-in mark, read through the record's warps. Its own search knows only one for a whole track."""
-    if not isinstance(mark, BuiltinPicture) or compared.listed is None:
-        return None
-    aspect = found.record.header.tracks[compared.listed].aspect
-    return mark.read_through(track, compared.reading, aspect or track.aspect)
+def unmatched(mark: Reading) -> Reading:
+    """For a track that the record could not match. If it was reframed too, its mark may have moved since."""
+    if mark.warps is None or mark.log_ratio is None:
+        return mark
+    score, log_ratio = (
+        np.where(mark.log_ratio > 0, np.float32("nan"), each) for each in (mark.score, mark.log_ratio)
+    )
+    return replace(mark, score=score, log_ratio=log_ratio, maps=None, overlays=())
+
+
+def _replaced(reading: Reading, kind: str) -> Reading:
+    """For a track that is plainly none of the record's."""
+    times = reading.times
+    return Reading(
+        times,
+        score=np.ones(len(times), np.float32),
+        log_ratio=(PLAIN * np.diff(edges(times))).astype(np.float32),
+        maps=np.full((len(times), 1, 1), 255, np.uint8) if kind == "picture" else None,
+        notes=(f"This {kind} is not the original's: none of it matches the record.",),
+        replaced=True,
+        layers=("record",),
+    )
 
 
 def provenance(found: Collation) -> Provenance:

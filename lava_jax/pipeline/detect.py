@@ -23,7 +23,7 @@ from lava_jax.media.reader import is_track
 from lava_jax.media.source import open_container
 from lava_jax.media.survey import survey
 from lava_jax.pipeline import c2pa
-from lava_jax.pipeline.compare import Layers, provenance, with_record
+from lava_jax.pipeline.compare import Layers, by_probe, provenance, with_record
 from lava_jax.pipeline.tracks import Part, Readings, read_parts, read_tracks, with_progress
 from lava_jax.records.archive import Archive
 from lava_jax.records.location import paths_to_search
@@ -52,7 +52,7 @@ def detect(
     fusion: PathLike | Fusion = "default",
     trust: PathLike | None = None,
 ) -> Report:
-    """Check every picture and sound track of a file by its marks and its record. The worst finding wins.
+    """Check every track of a file against its record, or else by its marks. The worst finding wins.
 
     Args:
         path: A local video or sound file.
@@ -113,10 +113,14 @@ class Checker:
         sounds = [track for track in tracks if isinstance(track, SoundTrack)]
         seconds = max((float(np.ptp(times)) for times in contents.times.values() if len(times)), default=0.0)
         lines, records, warps = {}, [], []
-        mark, parts = self._parts(pictures, sounds, seconds < _SHORT)
+        early = by_probe(self.archive, [*pictures, *sounds], self.marks, seconds) if self.archive else None
+        is_settled = early and early.is_plain
+        parts = [Part(0.0, None, pictures, sounds)] if is_settled else self._parts(pictures, sounds, seconds)
         for start, readings, shown, heard in parts:
             read: Sequence[Reading | None] = readings.all if readings else [None] * len(tracks)
-            layers = with_record(self.archive, [*shown, *heard], read, mark, seconds)
+            layers = with_record(
+                self.archive, [*shown, *heard], read, seconds, early if len(parts) == 1 else None
+            )
             lines[start] = self._timeline(layers, heard, readings)
             records += [layers.collation] if layers.collation else []
             warps += [(len(first.times), first.warps) for first in layers.readings[: bool(shown)]]
@@ -141,16 +145,17 @@ class Checker:
         return c2pa.with_manifest(report if self.is_paper else with_residual_risk(report), path, self.trust)
 
     def _parts(
-        self, pictures: list[PictureTrack], sounds: list[SoundTrack], together: bool
-    ) -> tuple[PictureMark | None, Sequence[Part]]:
-        """The picture's mark under the file's key, and the whole file or else each marked file in it."""
-        whole = None
+        self, pictures: list[PictureTrack], sounds: list[SoundTrack], seconds: float
+    ) -> Sequence[Part]:
+        """The whole file, or else each marked file in it, with its marks as read under the file's key."""
+        whole, together = None, seconds < _SHORT
         for marks in self.marks:
             whole = read_tracks(pictures, sounds, *marks, correct_stretch=self.is_paper, together=together)
             if any(reading.found is not False for reading in whole.all):
-                parts = [] if self.is_paper else read_parts(whole, pictures, sounds, *marks)
-                return marks[0], parts or [Part(0.0, whole, pictures, sounds)]
-        return self.marks[0][0] if self.marks else None, [Part(0.0, whole, pictures, sounds)]
+                if not self.is_paper and (parts := read_parts(whole, pictures, sounds, *marks)):
+                    return parts
+                break
+        return [Part(0.0, whole, pictures, sounds)]
 
     def _passive(self, media: Media) -> Iterator[str]:
         kinds = ("picture", media.pictures), ("sound", media.sounds)

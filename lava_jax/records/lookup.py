@@ -22,6 +22,7 @@ from lava_jax.sync.edits import STEP, EditList, Span, edges
 
 Track = PictureTrack | SoundTrack
 _SHORT = 20.0  # seconds of a file that is compared whole at once
+_APART = 2.0  # seconds between the frames of a sample, so that a quotation holds one or two
 
 
 class Compared(NamedTuple):
@@ -61,6 +62,16 @@ class Collation:
     @property
     def is_clean(self) -> bool:
         return all(track.merit[0] for track in self.tracks)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it accounts for every moment of the file, so that the marks have nothing to add."""
+        readings = [track.reading for track in self.tracks]
+        has_gaps = any(each.footage or each.unregistered for each in readings)
+        is_timed = all(
+            each.edits for each, kind in zip(readings, self.kinds, strict=True) if kind == "picture"
+        )
+        return self.is_clean and is_timed and not has_gaps
 
     @property
     def is_recognised(self) -> bool:
@@ -105,11 +116,12 @@ def collate(
         for record, span in zip_longest(shortlist, spans):
             try:
                 with originals(record) as copies:
-                    # A long file is compared whole only with a record that a few of its seconds match.
-                    if span and seconds > _SHORT:
-                        excerpt: list[Track] = [track.between(*span) for track in tracks]
-                        if not Collation(record, kinds, _compared(excerpt, copies, guides)).is_recognised:
-                            continue
+                    sample = _sample(tracks, span if seconds > _SHORT else None, likely)
+                    if (
+                        sample
+                        and not Collation(record, kinds, _compared(sample, copies, guides)).is_recognised
+                    ):
+                        continue
                     rival = Collation(record, kinds, _compared(tracks, copies, guides))
             except Refusal as refusal:
                 archive.refuse(refusal)
@@ -125,6 +137,14 @@ def collate(
         if any(False not in rival.found("picture") for rival in rivals):
             break
     return max(rivals, key=lambda rival: rival.agreement, default=None)
+
+
+def _sample(tracks: list[Track], span: Span | None, likely: bool) -> list[Track] | None:
+    """What must match a record first: a `span` of a long file, and a few frames for an unlikely record."""
+    sample = [track.between(*span) for track in tracks] if span else tracks
+    if likely:
+        return sample if span else None
+    return [track.thinned(_APART) if isinstance(track, PictureTrack) else track for track in sample]
 
 
 def _compared(tracks: list[Track], copies: list[Track], guides: list[Reading | None]) -> list[Compared]:

@@ -76,7 +76,7 @@ def test_a_fake_cannot_hide_under_the_marks(desk):
     forged = replace(desk.clip, frames=frames, sound=sound)
     assert desk.check(forged, secret=True, records="").verdict == "authentic"
     report = desk.check(forged, secret=True)
-    assert report.visual.layers == report.audio.layers == ("mark", "record")
+    assert report.visual.layers == report.audio.layers == ("record",)
     sure = [segment for segment in report.segments if segment.probability > 0.9]
     assert [segment.kind for segment in sure] == ["visual", "audio"]
     spans = [time for segment in sure for time in (segment.start, segment.end)]

@@ -19,7 +19,6 @@ from lava_jax.marks.picture.detector import PictureDetector
 from lava_jax.marks.picture.embedder import PictureEmbedder
 from lava_jax.marks.picture.features import Features, describe
 from lava_jax.marks.picture.format import LUMA, Grid, PicturePattern, pattern_at, shrunk
-from lava_jax.marks.picture.search.view import Registered
 from lava_jax.media import Frame, PictureTrack
 
 Video = Float[Array, "frames height width 3"]
@@ -89,13 +88,7 @@ class BuiltinPicture:
     def read(self, track: PictureTrack) -> Reading:
         return detection.read(self.model.detector, self.key, track)
 
-    def read_through(self, track: PictureTrack, registered: Reading, aspect: float) -> Reading:
-        """Through the warps that a comparison with the record found. `aspect` is the marked picture's."""
-        assert registered.warps is not None
-        warps = dict(zip(registered.times.tolist(), registered.warps, strict=True))
-        seen = search.look(self.key, track, Registered.of(aspect, warps, registered.checked))
-        return detection.examine(self.model.detector, self.key, seen)
-
-    def probe(self, track: PictureTrack) -> bool:
-        """Whether the track carries this key's mark, without judging it or trying other geometries."""
-        return search.look(self.key, track, search.View.plain(track.aspect)).timing is not None
+    def probe(self, track: PictureTrack) -> Stamp | None:
+        """The track's stamp under this key, without judging it or trying other geometries."""
+        timing = search.look(self.key, track, search.View.plain(track.aspect)).timing
+        return timing.stamp if timing else None

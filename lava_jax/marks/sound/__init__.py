@@ -86,7 +86,7 @@ class BuiltinSound:
             embedder, detector, Codebook(self.key), track, hint if callable(hint) else lambda: hint
         )
 
-    def probe(self, track: SoundTrack) -> bool:
-        """Whether the track has this key's mark at its own speed: far quicker than `read` if it has not."""
+    def probe(self, track: SoundTrack) -> Stamp | None:
+        """The track's stamp under this key, without judging it or trying other speeds."""
         embedder, detector = jax.device_get(self.model)
         return stream.probe(embedder, detector, Codebook(self.key), track)

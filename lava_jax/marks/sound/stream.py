@@ -142,13 +142,18 @@ def embed(
         warnings.warn(f"{message}; a higher strength may help", LavaWarning, stacklevel=2)
 
 
-def probe(embedder: SoundEmbedder, detector: SoundDetector, codebook: Codebook, track: SoundTrack) -> bool:
+def probe(
+    embedder: SoundEmbedder, detector: SoundDetector, codebook: Codebook, track: SoundTrack
+) -> Stamp | None:
     with spooled(track) as (sound, length):
         if not length:
-            return False
+            return None
         mix = mixed(Surveyed.of(embedder, sound, length).weighted(detector))
         attempts = search.attempts(codebook, mix, np.ones(length // STEP, bool), lambda: None, stretch=False)
-        return any(lock.z >= PROOF for lock, _ in attempts)
+        words = (lock.word for lock, _ in attempts if lock.z >= PROOF)
+        return next(
+            (format.stamp_of(word) for word in words if format.version_of(word) <= format.VERSION), None
+        )
 
 
 def read(

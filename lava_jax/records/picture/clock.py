@@ -22,6 +22,7 @@ _JITTER = 0.04  # seconds by which a new frame rate moves a frame
 _CUT = 0.1  # seconds
 _REPEAT = 0.27  # seconds for which a low frame rate may show one frame
 _LAGS = 256  # that the path can choose from, besides their neighbours
+_WRONG = np.array([-0.5, 0.5])  # seconds off the usual lag, which fit worse if the content tells the time
 _CHANCE = 0.2  # the `kinship` below which the path followed noise
 
 
@@ -81,7 +82,7 @@ def _path(seen: Scan, copy: Copy, speed: float, guess: EditList | None) -> _Path
     tried, counts = np.unique(np.rint((found - origin) / step), return_counts=True)
     middle = seen.times[[len(seen.times) // 2]]
     guessed = np.rint((((guess.marked_at(middle) if guess else middle) - speed * middle) - origin) / step)
-    likely = np.append(tried[np.argsort(-counts)[:_LAGS]], guessed)
+    likely = np.append(tried[np.argsort(-counts)[:_LAGS]], [*guessed, *np.rint(_WRONG / step)])
     lags = origin + step * np.unique(likely[:, None] + np.arange(-4, 5))
     sums = np.zeros(len(lags))
 

@@ -1,25 +1,24 @@
 """What the model sees of each cell of a frame: how it differs, and what would explain that."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, Self
 
 import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt8
 from scipy import ndimage, special
 
 from lava_jax.compiling import quick_jit
-from lava_jax.records.picture.pairs import TILE, Pair, halved, padded
-from lava_jax.records.picture.tone import TERMS, Tone, slopes
+from lava_jax.records.picture.pairs import TILE, Pair, Planes, halved, padded
+from lava_jax.records.picture.tone import TERMS, Tone, Weights, slopes
 
 ByCell = Float[np.ndarray | Array, "*frames rows columns"]
-# A frame's `Powers`, its cells' looks, and its contrast.
-Measures = tuple[Float[Array, "powers rows columns"], Float[Array, "7 rows columns"], Float[Array, ""]]
+Measures = tuple[Array, Array, Array, Array]  # a frame's `Powers`, its cells' looks, `judged` and `contrast`
+BATCH = 16  # frames
 _FLOOR = 0.25  # squared grey levels
-_toned = quick_jit(Tone.__call__)  # by itself, or the compiler would work it out again for each use
 
 
 class Powers(NamedTuple):
@@ -63,45 +62,73 @@ class Cells(NamedTuple):
     contrast: Float[np.ndarray, "frames"]  # the received frame's, over the original's
 
 
+class _Region(NamedTuple):
+    """What is compared of a frame, at half the size. Slopes reach a pixel beyond its `core`."""
+
+    inside: UInt8[Any, "rows columns"]
+    core: UInt8[Any, "rows columns"]
+    tone: Tone
+
+    @classmethod
+    def of(cls, mask: Bool[np.ndarray, "height width"]) -> Self:
+        inside = (halved(padded(mask.view(np.uint8), TILE, cv2.BORDER_CONSTANT)) == 1).view(np.uint8)
+        return cls(inside, cv2.erode(inside, np.ones((3, 3))), Tone.of(inside > 0))
+
+
+class _Last(NamedTuple):
+    """Of the frame before: its tone, and the luma's error, received and original values."""
+
+    weights: Weights
+    luma: Float[Any, "3 rows columns"]
+
+
 def described(pairs: Iterable[Pair], insides: Sequence[Bool[np.ndarray, "height width"]]) -> Cells:
     """For a window of frames, which tell each other what is usual for a cell. `insides` are compared."""
-    measures, judged = zip(*_measured(pairs, insides), strict=True)
-    powers, looks, contrast = map(np.stack, zip(*measures, strict=True))
-    return _described(Powers(*powers.swapaxes(0, 1)), looks.swapaxes(0, 1), np.stack(judged), contrast)
+    regions = {key: _Region.of(mask) for key, mask in {id(mask): mask for mask in insides}.items()}
+    frames = [(pair, regions[id(mask)]) for pair, mask in zip(pairs, insides, strict=True)]
+    shape = frames[0][1].inside.shape
+    last, parts = _Last(np.zeros((3, TERMS), np.float32), np.full((3, *shape), np.nan, np.float32)), []
+    for first in range(0, len(frames), BATCH):
+        batch = (frames[first : first + BATCH] + frames[-1:] * BATCH)[:BATCH]
+        last, measures = _measured(last, jax.tree.map(lambda *each: np.stack(each), *batch))
+        parts.append(measures)
+    powers, looks, *rest = (np.concatenate(each)[: len(frames)] for each in zip(*parts, strict=True))
+    return _described(Powers(*powers.swapaxes(0, 1)), looks.swapaxes(0, 1), *rest)
 
 
-def _measured(pairs: Iterable[Pair], insides: Sequence[np.ndarray]) -> Iterator[tuple[Measures, np.ndarray]]:
-    """JAX works on each frame while the next is laid."""
-    weights: Any = np.zeros((3, TERMS), np.float32)
-    last: Any = None
-    for pair, before, mask in zip(pairs, [None, *insides], insides, strict=False):
-        if mask is not before:
-            inside = (halved(padded(mask, TILE, cv2.BORDER_CONSTANT)) == 1).astype(np.float32)
-            core = cv2.erode(inside, np.ones((3, 3)))  # slopes reach a pixel further
-            judged = (halved(halved(inside)) >= 0.5).astype(np.float32)
-            tone, *masks = jax.device_put((Tone.of(inside > 0), inside, core))
-        if last is None:
-            last = np.full((3, *inside.shape), np.nan, np.float32)
-        toned, weights = _toned(tone, pair, weights)
-        last, measures = _measure(pair, toned, last, tone.places[:2], *masks)
-        yield measures, judged
+@quick_jit
+def _measured(last: _Last, frames: tuple[Pair, _Region]) -> tuple[_Last, Measures]:
+    """In three loops. In one, the compiler would work out each plane again for every use of it."""
+
+    def tone(weights: Weights, frame: Any) -> tuple[Weights, Array]:
+        planes, places, tone = frame
+        return tone([each.colour for each in planes], places, weights)
+
+    def prepared(frame: tuple[Pair, _Region]) -> tuple[list[Planes], Array]:
+        pair, (inside, _, tone) = frame
+        return [*map(Planes.of, pair)], tone.places(inside.shape) * inside
+
+    (planes, places), region = jax.lax.map(prepared, frames), frames[1]
+    weights, toned = jax.lax.scan(tone, last.weights, (planes, places, region.tone))
+    given = planes, toned, places[:, :2], 1.0 * region.inside, 1.0 * region.core
+    luma, measures = jax.lax.scan(lambda luma, frame: _measure(luma, *frame), last.luma, given)
+    return _Last(weights, luma), measures
 
 
-@partial(quick_jit, optimised=True)
 def _measure(
-    pair: Pair,
-    toned: Float[Array, "3 height width"],
     last: Float[Array, "3 height width"],
+    planes: list[Planes],
+    toned: Float[Array, "3 height width"],
     places: Float[Array, "2 height width"],
     inside: Float[Array, "height width"],
     core: Float[Array, "height width"],
 ) -> tuple[Float[Array, "3 height width"], Measures]:
-    """`last` holds the luma's error, received and original values in the frame before. So does the result."""
-    seen, was = jnp.asarray(pair.received.colour), jnp.asarray(pair.original.colour)
+    received, original, before, after = planes
+    seen, was = received.colour, original.colour
     error = (seen - toned) * inside
     luma = jnp.stack([error[0], seen[0], was[0]])
     ours, theirs = slopes(toned) * core / 2, slopes(seen[0]) * core / 2
-    fine, seen_fine = _finest(pair.original.luma), _finest(pair.received.luma)
+    fine, seen_fine = _finest(original.luma), _finest(received.luma)
     tints = jnp.concatenate(ours[:, 1:])
     products = [
         error**2,
@@ -111,7 +138,7 @@ def _measure(
         *(_dot(*each) for each in [(theirs, theirs), (ours[:, 0], theirs)]),
         _dot(tints, tints),
         *(_dot(*each) for each in [(fine, fine), (fine, seen_fine), (seen_fine, seen_fine)]),
-        sum((other.colour[:1] - was[:1]) ** 2 for other in (pair.before, pair.after)),
+        sum((other.colour[:1] - was[:1]) ** 2 for other in (before, after)),
         jnp.nan_to_num(luma - last) ** 2,
         (toned - was) ** 2,
         seen,
@@ -147,12 +174,14 @@ def _measure(
     spread = luma[1:].std((1, 2), where=inside > 0) + 1
     rows, columns = scale.shape
     pixels, errors = (
-        each.reshape(rows, len(each) // rows, columns, -1) for each in (pair.received.luma, error[0])
+        each.reshape(rows, len(each) // rows, columns, -1) for each in (received.luma, error[0])
     )
     extremes = [*(each / 64 - 2 for each in (level[0], pixels.max((1, 3)), pixels.min((1, 3))))]
     extremes += [jnp.arcsinh(each / 16) for each in (errors.max((1, 3)), errors.min((1, 3)))]
     looks = jnp.stack([*extremes, *halved(halved(places)) * scale])
-    return luma, (jnp.log(jnp.stack(powers).clip(0) + _FLOOR), looks, spread[0] / spread[1])
+    judged = 1.0 * (scale <= 2)
+    logs = jnp.log(jnp.stack(powers).clip(0) + _FLOOR)
+    return luma, (logs, looks, judged, spread[0] / spread[1])
 
 
 def _described(powers: Powers, looks: np.ndarray, judged: np.ndarray, contrast: np.ndarray) -> Cells:
@@ -183,8 +212,8 @@ def _described(powers: Powers, looks: np.ndarray, judged: np.ndarray, contrast: 
     features = np.broadcast_arrays(
         *context, *((each - 1.5) / 2 for each in (*powers, stir)), *excess, *usual, *by_frame, level, judged
     )
-    stacked = np.stack(features, -1, dtype=np.float32) * judged[..., None]
-    return Cells(powers, expected, stacked, judged, contrast)
+    planes = (np.stack(features, dtype=np.float32) * judged).reshape(FEATURES, -1)
+    return Cells(powers, expected, cv2.transpose(planes).reshape(*judged.shape, -1), judged, contrast)
 
 
 def _expected(errors: np.ndarray, causes: np.ndarray, judged: np.ndarray) -> np.ndarray:

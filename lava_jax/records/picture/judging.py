@@ -11,7 +11,7 @@ from scipy import ndimage, special
 from lava_jax.compiling import quick_jit
 from lava_jax.records.picture import viewport
 from lava_jax.records.picture.copy import size_for
-from lava_jax.records.picture.features import Cells, described
+from lava_jax.records.picture.features import BATCH, Cells, described
 from lava_jax.records.picture.frames import Copy
 from lava_jax.records.picture.model import PictureComparer
 from lava_jax.records.picture.pairs import CELL, blur_of, pairs
@@ -22,7 +22,7 @@ from lava_jax.sync.warp import Points, Size
 MAP = 36 * 64  # pixels
 # Nats per 40 ms. Errors last from frame to frame, so no one frame may decide, unless most of it was changed.
 LEAST, MOST, WHOLE = -3.0, 6.0, 24.0
-_WINDOW, _BATCH = 64, 16  # frames
+_WINDOW = 64  # frames
 _JUMP = 2 * CELL  # pixels by which the warp moves in one frame
 _OUTLINE = -2.0  # the log odds from which a cell is drawn, in a frame that is changed
 _SPECK = 40.0  # nats above that, in all, below which a place is not drawn beside a larger one
@@ -123,8 +123,8 @@ def log_odds(
 ) -> Float[np.ndarray, "2 frames rows columns"]:
     """The model's, in batches of few shapes."""
     count, rows, columns, _ = features.shape
-    padded = np.pad(features, [(0, -count % _BATCH), (0, -rows % 8), (0, -columns % 8), (0, 0)])
-    batches = np.split(padded, len(padded) // _BATCH)
+    padded = np.pad(features, [(0, -count % BATCH), (0, -rows % 8), (0, -columns % 8), (0, 0)])
+    batches = np.split(padded, len(padded) // BATCH)
     return np.concatenate([_run(model, each) for each in batches], axis=1)[:, :count, :rows, :columns]
 
 

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import cv2
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -23,17 +23,22 @@ _SPREAD = 0.8  # of its own pixel, over which a shrunken and coded picture smear
 class Planes(NamedTuple):
     """`colour` is YUV at half the size."""
 
-    luma: Float[Array | np.ndarray, "height width"]
-    colour: Float[Array | np.ndarray, "3 rows columns"]
+    luma: Float[Array, "height width"]
+    colour: Float[Array, "3 rows columns"]
+
+    @classmethod
+    def of(cls, picture: Picture) -> Self:
+        luma, chroma = (jnp.asarray(each, jnp.float32) for each in picture)
+        return cls(luma, jnp.stack([halved(luma), chroma[..., 0], chroma[..., 1]]))
 
 
 class Pair(NamedTuple):
     """A received frame and, on the same pixels, its original and that one's neighbours in time."""
 
-    received: Planes
-    original: Planes
-    before: Planes
-    after: Planes
+    received: Picture
+    original: Picture
+    before: Picture
+    after: Picture
 
 
 def blur_of(match: Match) -> float:
@@ -44,9 +49,9 @@ def blur_of(match: Match) -> float:
 
 def pairs(matches: Sequence[Match], copy: Copy) -> Iterator[Pair]:
     blur = blur_of(matches[len(matches) // 2])
-    original = lru_cache(8)(lambda number: _planes(copy[number], blur))
+    original = lru_cache(8)(lambda number: _prepared(copy[number], blur))
     for match in matches:
-        yield Pair(_planes(match.picture, blur), *(original(match.number + step) for step in (0, -1, 1)))
+        yield Pair(_prepared(match.picture, blur), *(original(match.number + step) for step in (0, -1, 1)))
 
 
 def halved(images: Images) -> Images:
@@ -54,14 +59,12 @@ def halved(images: Images) -> Images:
     return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
-def padded(image: np.ndarray, side: int, border: int = cv2.BORDER_REPLICATE) -> Float[np.ndarray, "..."]:
+def padded(image: np.ndarray, side: int, border: int = cv2.BORDER_REPLICATE) -> np.ndarray:
     """To whole squares of that side."""
     height, width = image.shape[:2]
-    return cv2.copyMakeBorder(image.astype(np.float32), 0, -height % side, 0, -width % side, border)
+    return cv2.copyMakeBorder(image, 0, -height % side, 0, -width % side, border)
 
 
-def _planes(picture: Picture, blur: float) -> Planes:
-    luma, chroma = padded(picture.luma, TILE), padded(picture.chroma, TILE // 2)
-    if blur:
-        luma, chroma = (cv2.GaussianBlur(each, (0, 0), blur) for each in (luma, chroma))
-    return jax.device_put(Planes(luma, np.stack([halved(luma), chroma[..., 0], chroma[..., 1]])))
+def _prepared(picture: Picture, blur: float) -> Picture:
+    planes = padded(picture.luma, TILE), padded(picture.chroma, TILE // 2)
+    return Picture(*(cv2.GaussianBlur(each, (0, 0), blur) if blur else each for each in planes))

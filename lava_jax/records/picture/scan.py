@@ -69,6 +69,7 @@ def _contrast(match: Match, copy: Copy, inside: Bool[np.ndarray, "height width"]
     some = np.s_[::4, ::4]
     if not inside[some].any():
         return 1.0
-    levels = np.sort([each.luma[some][inside[some]] for each in (match.picture, copy[match.number])])
+    levels = np.array([each.luma[some][inside[some]] for each in (match.picture, copy[match.number])])
+    levels.sort(kind="stable")  # a radix sort
     seen, was = levels[:, levels.shape[1] * 17 // 20] - levels[:, levels.shape[1] * 3 // 20]
     return float(seen / was) if was > _PLAIN else 1.0

@@ -25,7 +25,10 @@ def described(
     luma: UInt8[np.ndarray, "height width"], where: Bool[np.ndarray, "cells"] | bool = True
 ) -> Cells:
     """The detail of each cell, as a vector whose length is 1 unless the cell is plain or not `where`."""
-    small = cv2.resize(luma.astype(np.float32), _size(luma), interpolation=cv2.INTER_AREA)
+    half = cv2.resize(
+        luma.astype(np.float32), None, None, 0.5, 0.5, cv2.INTER_AREA
+    )  # a whole factor is quick
+    small = cv2.resize(half, _size(luma), interpolation=cv2.INTER_AREA)
     detail = _by_cell(cv2.GaussianBlur(small, (3, 3), 0.6) - cv2.GaussianBlur(small, (0, 0), 1.6))
     detail *= np.reshape(where, (-1, 1))
     length = np.sqrt(np.square(detail).sum(1, keepdims=True) + _SIDE**2 * _NOISE**2)

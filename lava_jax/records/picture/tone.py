@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lava_jax.records.picture.pairs import Pair
-
 TERMS = 51
 Weights = Float[Array | np.ndarray, f"3 {TERMS}"]
 _KNOTS = np.linspace(-0.75, 0.75, 8).tolist()
@@ -24,30 +22,41 @@ class _Fit(NamedTuple):
 
 
 class Tone(NamedTuple):
-    """The places of a frame's pixels, and the `points` among them that the fit looks at."""
+    """The middle and size of what is compared of a frame, and the `points` of it that the fit looks at."""
 
-    places: Float[Array | np.ndarray, "4 rows columns"]
+    middle: Float[Array | np.ndarray, "2"]
+    size: Float[Array | np.ndarray, "2"]
     points: Int[Array | np.ndarray, "points"]
 
     @classmethod
     def of(cls, inside: Bool[np.ndarray, "rows columns"]) -> Self:
-        """`inside` is what is compared. A vignette is about its middle."""
-        rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
-        y, x = np.indices(inside.shape, np.float32)
-        y, x = y - np.float32(rows[[0, -1]].mean()), x - np.float32(columns[[0, -1]].mean())
-        radius = 4 * (y * y + x * x) / (len(rows) ** 2 + len(columns) ** 2)
-        y, x = 2 * y / len(rows), 2 * x / len(columns)
+        lines = [np.flatnonzero(inside.any(axis)) for axis in (1, 0)]
+        middle, size = np.array([(each[[0, -1]].mean(), len(each)) for each in lines], np.float32).T
         order = _shuffled(inside.size)
-        points = np.sort(np.resize(order[inside.ravel()[order]], _POINTS))
-        return cls(np.stack([y, x, y * y - x * x, radius]) * inside, points)
+        return cls(middle, size, np.sort(np.resize(order[inside.ravel()[order]], _POINTS)))
 
-    def __call__(self, pair: Pair, last: Weights) -> tuple[Float[Array, "3 rows columns"], Weights]:
-        """The original in the received tone, and the fit. It starts from the `last`, and so follows fades."""
-        was = jnp.asarray(pair.original.colour)
+    def places(self, shape: tuple[int, ...]) -> Float[Array, "4 rows columns"]:
+        """Of each pixel: down, across, and the two squares that a vignette is made of."""
+        y, x = jnp.indices(shape, jnp.float32) - self.middle[:, None, None]
+        radius = 4 * (y * y + x * x) / jnp.square(self.size).sum()
+        y, x = 2 * y / self.size[0], 2 * x / self.size[1]
+        return jnp.stack([y, x, y * y - x * x, radius])
+
+    def __call__(
+        self,
+        colours: list[Float[Array, "3 rows columns"]],
+        places: Float[Array, "4 rows columns"],
+        last: Weights,
+    ) -> tuple[Weights, Float[Array, "3 rows columns"]]:
+        """The fit, which starts from the `last` and so follows fades; and the original in the new tone.
+
+        `colours` are those of a `Pair`.
+        """
+        seen, was, *others = colours
         scaled = (was - 128) / 128
-        bent, blends = bend(scaled), ((other.colour - was) / 128 for other in (pair.before, pair.after))
-        planes = jnp.concatenate([scaled, self.places, bent, bend(bent[:1]), *slopes(scaled), *blends])
-        some, change = (x.reshape(len(x), -1)[:, self.points] for x in (planes, pair.received.colour - was))
+        bent, blends = bend(scaled), ((other - was) / 128 for other in others)
+        planes = jnp.concatenate([scaled, places, bent, bend(bent[:1]), *slopes(scaled), *blends])
+        some, change = (x.reshape(len(x), -1)[:, self.points] for x in (planes, seen - was))
         terms, is_warm = jnp.stack(_terms(some)), last.any()
 
         def turn(fit: _Fit) -> _Fit:
@@ -65,12 +74,12 @@ class Tone(NamedTuple):
         start = _Fit(last, jnp.where(is_warm, 2, 6))
         weights = jax.lax.while_loop(lambda fit: fit.turns_left > 0, turn, start).weights
         parts = zip(weights.T[..., None, None], _terms(planes), strict=True)
-        return sum((weight * term for weight, term in parts), was), weights
+        return weights, sum((weight * term for weight, term in parts), was)
 
 
 @cache
 def _shuffled(count: int) -> Int[np.ndarray, "{count}"]:
-    return np.random.default_rng(0).permutation(count)
+    return np.random.default_rng(0).permutation(count).astype(np.int32)
 
 
 def _terms(planes: Float[Array, "planes *pixels"]) -> list[Float[Array, "*pixels"]]:

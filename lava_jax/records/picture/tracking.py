@@ -29,6 +29,9 @@ _SAME = 0.3  # pixels within which a warp is the identity
 _TELLING = 60  # distinct keypoints, with which a frame would have been found
 _BLANK = 2.0  # grey levels, of which a codec leaves nothing to recognise
 _ROUNDS = 4
+# A warp that has not moved for the first seconds is fitted only after the second, or if the similarity falls
+# below this share of what it was when last fitted. A shift of a pixel that goes unseen does no harm.
+_STILL, _HELD = (0.4, 0.25), 0.93
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +69,13 @@ class Tracker:
     def __call__(self, track: PictureTrack) -> Iterator[Match]:
         history: list[tuple[float, float]] = []  # the time and the lag of the latest matches
         lost: list[Match] = []
-        last, due, is_foreign = None, -np.inf, False
+        last, fitted, moved_at, due, is_foreign = None, None, -np.inf, -np.inf, False
         for frame in ahead(track):
             received = Received(frame, track)
             lag = float(np.median([lag for _, lag in history])) if last else self._guessed(frame.time)
-            match = self._followed(received, last, lag)
+            is_still = frame.time > moved_at + _STILL[0] and not lost
+            held = self._held(received, fitted, lag) if fitted and is_still else None
+            match = held or self._followed(received, last, lag)
             has_slipped = not (last and match.registered and match.agreement > _SURE * last.agreement)
             is_guess = bool(lost) and match.registered and not match.anchored
             if has_slipped and match.agreement < _SURE and (frame.time >= due or is_guess):
@@ -83,7 +88,9 @@ class Tracker:
                     due = min(due, frame.time + _RETRY / 4)
                 history = [each for each in history if each[0] > frame.time - _RETRY]
                 history.append((frame.time, self._lag(match)))
-                last, lost, is_foreign = match, [], False
+                if match.warp is not (last.warp if last else IDENTITY):
+                    moved_at = frame.time
+                last, fitted, lost, is_foreign = match, fitted if match is held else match, [], False
             else:
                 lost.append(replace(match, foreign=is_foreign))
                 if len(lost) > _WAITING or frame.time - lost[0].received.time > 1.1 * _RETRY:
@@ -106,12 +113,22 @@ class Tracker:
             found[at] = replace(match, foreign=lost[at].foreign and not match.registered)
         return found
 
+    def _held(self, received: Received, fitted: Match, lag: float) -> Match | None:
+        """Through the warp of the frame that was last `fitted`, and on time, if it still fits as well."""
+        if received.time > fitted.received.time + _STILL[1]:
+            return None
+        seen, expected = self._seen(received, fitted.warp, fitted), self._due(received, lag)
+        match = self._beside(seen, self._likest(seen, expected, expected, 2))
+        if abs(match.number - expected) > 1 or match.similarity < _HELD * fitted.similarity:
+            return None
+        return replace(match, anchored=fitted.anchored, registered=True)
+
     def _followed(self, received: Received, last: Match | None, lag: float) -> Match:
         """`lag` is the usual one of late, which a stray match does not move."""
         expected = self._due(received, lag)
         if last is None:
             return self._settled(self._seen(received, self.placed), expected, None)
-        seen, next_one = self._seen(received, last.warp), self._due(received, self._lag(last))
+        seen, next_one = self._seen(received, last.warp, last), self._due(received, self._lag(last))
         match = self._settled(seen, expected, next_one)
         if match.similarity < _DROP * last.similarity:
             rivals = {next_one, self._likest(seen, expected, None)} - {expected, match.number}
@@ -207,9 +224,11 @@ class Tracker:
                 break
         return match
 
-    def _seen(self, received: Received, warp: Warp) -> Match:
-        picture, inside = received.pulled_back(warp, self.copy.size), covered(warp, self.copy.size)
-        shown = whole_cells(inside)
+    def _seen(self, received: Received, warp: Warp, like: Match | None = None) -> Match:
+        """`like` has the same warp."""
+        picture = received.pulled_back(warp, self.copy.size)
+        inside = like.covered if like else covered(warp, self.copy.size)
+        shown = like.shown if like else whole_cells(inside)
         return Match(received, warp, picture, inside, shown, described(picture.luma, shown))
 
     def _beside(self, seen: Match, number: int) -> Match:
@@ -222,8 +241,8 @@ class Tracker:
             seen, number=number, similarity=fit, agreement=agreed, anchored=False, registered=agreed > _ALIKE
         )
 
-    def _likest(self, seen: Match, expected: int, near: int | None) -> int:
-        tried = slice(0, None) if near is None else slice(max(0, near - _NEAR), near + _NEAR + 1)
+    def _likest(self, seen: Match, expected: int, near: int | None, reach: int = _NEAR) -> int:
+        tried = slice(0, None) if near is None else slice(max(0, near - reach), near + reach + 1)
         fits = similarity(seen.cells[None], self.copy.cells[tried])[0]
         return tried.start + int(np.argmax(fits - _leap(tried.start + np.arange(len(fits)) - expected)))
 

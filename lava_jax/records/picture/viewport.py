@@ -19,7 +19,8 @@ from lava_jax.sync.warp import CORNERS, IDENTITY, Points, Size, Warp
 
 Mask = Bool[np.ndarray, "height width"]
 BLEED = 8  # pixels by which scalers and codecs spread what lies around the original into it
-_SAMPLES = 5
+_SAMPLES = 0.5, 0.25, 0.75, 0, 1  # of the way through a window
+_SOME = np.s_[::3, ::3]  # the pixels that tell what is usual
 _BEYOND = 0.1  # of the original's side: where a side lies that has no border
 _VISIBLE = 2.0  # grey levels of detail
 _STRAY = 0.15  # pixels that match by chance outside a border, for each that differs
@@ -28,12 +29,14 @@ _SHARP = 20, 30  # the Laplacian of a drawn edge, and the number of such pixels 
 
 def viewport(matches: Sequence[Match], copy: Copy) -> Points:
     """Its corners in the received frame, which hold still while the crop moves."""
-    outlines = []
-    for at in np.linspace(0, len(matches) - 1, _SAMPLES).astype(int):
-        match = matches[at]
+    outlines: list[Points] = []
+    for share in _SAMPLES:
+        match = matches[int(share * (len(matches) - 1))]
         (left, right), (top, bottom) = _borders(match, copy[match.number])
         box = np.array([left, top]) + CORNERS * [right - left, bottom - top]
         outlines.append(warps.applied(np.linalg.inv(match.warp), box))
+        if len(outlines) > len(_SAMPLES) / 2 and not np.ptp(outlines, axis=0).any():  # that is the median
+            break
     return np.median(outlines, axis=0)
 
 
@@ -69,9 +72,9 @@ def _borders(match: Match, was: Picture) -> Float[np.ndarray, "2 2"]:
     error, power = cv2.blur((ours - theirs) ** 2, (5, 5)), cv2.blur(ours**2 + theirs**2, (5, 5))
     agrees = match.covered & (error < 0.3 * power - _VISIBLE)
     found = np.array([[-_BEYOND, 1 + _BEYOND]] * 2)
-    if not agrees.any():
+    if not agrees[_SOME].any():
         return found
-    has_other_detail = error > 0.6 * power + _VISIBLE**2 + np.median(error[agrees])
+    has_other_detail = error > 0.6 * power + _VISIBLE**2 + np.median(error[_SOME][agrees[_SOME]])
     residual = _residual(match.picture, was, agrees)
     differs = has_other_detail | _stands_out(residual, agrees)
     for axis in 0, 1:
@@ -80,9 +83,11 @@ def _borders(match: Match, was: Picture) -> Float[np.ndarray, "2 2"]:
             [match.covered, differs, has_other_detail | is_step, agrees, abs(theirs) > _VISIBLE]
         )
         lines = match.covered & planes if axis else (match.covered & planes).swapaxes(1, 2)
-        first, last = np.quantile(np.nonzero(lines[3])[1], [0.05, 0.95]).astype(int)
+        along = np.cumsum(np.count_nonzero(lines[3], axis=0))
+        first, last = np.searchsorted(along, np.array([0.05, 0.95]) * along[-1])
+        counts = lines[..., first : last + 1].view(np.uint8).sum(2, np.int16).astype(int)
         for end, way in enumerate((1, -1)):
-            covered, differing, edged, agreeing, drawn = lines[:, ::way, first : last + 1].sum(2)
+            covered, differing, edged, agreeing, drawn = counts[:, ::way]
             is_padded = match.warp is not IDENTITY and covered[0] > 0
             is_alien = np.cumsum(agreeing) < _STRAY * np.minimum(np.cumsum(differing), agreeing.sum())
             is_bar = is_padded & (np.cumsum(drawn) < _STRAY * covered[0])
@@ -97,16 +102,17 @@ def _borders(match: Match, was: Picture) -> Float[np.ndarray, "2 2"]:
 def _residual(seen: Picture, was: Picture, agrees: Mask) -> Float[np.ndarray, "height width 3"]:
     """The colour that no grade of the original explains. Smooth footage differs in nothing else."""
     ours, theirs = (
-        cv2.blur(np.dstack([each.luma, cv2.resize(each.chroma, each.luma.shape[::-1])]), (3, 3)) / 1.0
+        cv2.blur(cv2.merge([each.luma, cv2.resize(each.chroma, each.luma.shape[::-1])]), (3, 3)).astype("f4")
         for each in (was, seen)
     )
-    terms = np.dstack([ours, np.ones(agrees.shape)])
-    return theirs - terms @ np.linalg.lstsq(terms[agrees], theirs[agrees])[0]
+    terms, wanted = (each[_SOME][agrees[_SOME]].astype(float) for each in (ours, theirs))
+    grade = np.linalg.lstsq(np.column_stack([terms, np.ones(len(terms))]), wanted)[0]
+    return theirs - cv2.transform(ours, grade.T)
 
 
 def _stands_out(residual: Float[np.ndarray, "height width 3"], agrees: Mask) -> Mask:
-    size = np.linalg.norm(residual, axis=-1)
-    return size > 2 * (np.median(size[agrees]) + _VISIBLE)
+    size = np.sqrt(cv2.transform(residual * residual, np.ones((1, 3))))
+    return size > 2 * (np.median(size[_SOME][agrees[_SOME]]) + _VISIBLE)
 
 
 def _grown(mask: Mask, pixels: int) -> Mask:

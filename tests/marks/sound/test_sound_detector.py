@@ -288,11 +288,8 @@ def test_chip_0_falls_on_the_file_s_time_0(bench, speech, start):
 
 
 def test_a_probe_tells_marked_sound_from_other(bench, speech, marked):
-    assert [bench.mark.probe(bench.track(each)) for each in (marked, speech, speech[:0])] == [
-        True,
-        False,
-        False,
-    ]
+    stamps = [bench.mark.probe(bench.track(each)) for each in (marked, speech, speech[:0])]
+    assert stamps == [bench.mark.read(bench.track(marked)).stamp, None, None] and stamps[0]
 
 
 def test_a_track_of_several_blocks_has_no_seams(bench, speech):

@@ -1,19 +1,16 @@
 """Where the marked picture lies in a frame that was cropped, padded, mirrored, squeezed or turned."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
-import cv2
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from PIL import Image
-from scipy import ndimage
 
 from lava_jax.marks.picture.format import Grid
 from lava_jax.media import Frame, PictureTrack
 from lava_jax.media.pixels import area_means, box_filter
-from lava_jax.sync.warp import CORNERS, Warp, applied, warped
+from lava_jax.sync.warp import Warp
 
 Still = Float[np.ndarray, "*frames _height _width"]
 _DETAIL = 540  # pixels on the short side at which frames are resampled
@@ -103,38 +100,6 @@ class View:
             "padded": min(abs(width), height) < 0.998,
         }
         return [change for change, holds in made.items() if holds]
-
-
-@dataclass(frozen=True)
-class Registered(View):
-    """A view for each frame, as the comparison with a record found them. `edges` are those of a middle one.
-
-    Attributes:
-        warps: By the frames' times.
-        shown: The part of the frame that shows the marked picture.
-    """
-
-    warps: Mapping[float, Warp] = field(default_factory=dict, compare=False)
-    shown: Bool[np.ndarray, "rows columns"] | None = field(default=None, compare=False)
-
-    @classmethod
-    def of(cls, aspect: float, warps: Mapping[float, Warp], shown: np.ndarray | None) -> Self:
-        """`aspect` is the marked picture's."""
-        middle = np.linalg.inv(list(warps.values())[len(warps) // 2])
-        (left, top), (right, bottom) = applied(middle, CORNERS[::2]).tolist()
-        return cls(Grid.nearest(aspect)[0], (left, right, top, bottom), 0.0, warps, shown)
-
-    def canvas(self, frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:
-        height, width = self.grid.canvas
-        return box_filter(
-            warped(still(frame, track), self.warps[frame.time], (3 * height, 3 * width)), height, width
-        )
-
-    def visible(self, aspect: float) -> Float[np.ndarray, "rows columns"]:
-        """1 for blocks that show, with their neighbours, in nearly every frame."""
-        shown, some = np.ones((8, 8)) if self.shown is None else self.shown, list(self.warps.values())[::4]
-        masks = (warped(shown.astype(np.float32), warp, self.grid, cv2.BORDER_CONSTANT) for warp in some)
-        return ndimage.minimum_filter(1.0 * (sum(masks) > 0.95 * len(some)), 3)
 
 
 def still(frame: Frame, track: PictureTrack) -> Float[np.ndarray, "height width"]:

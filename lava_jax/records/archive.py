@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
 
 from lava_jax.errors import LavaError, LavaWarning
 from lava_jax.files import failing_as
@@ -16,10 +16,11 @@ from lava_jax.media import PictureTrack, SoundTrack
 from lava_jax.media.tracks import Span
 from lava_jax.records.fingerprint import EXCERPT, PictureQuery, SoundQuery, excerpts
 from lava_jax.records.format import MAGIC, SUFFIX, Refusal, SignedRecord, TrackKind
+from lava_jax.records.index import Index
+from lava_jax.records.ranking import Ranking, Scores, Tracks
 from lava_jax.records.signing import PublicKey
 
 _NAMED = 10  # refusals, in warnings
-_CHANCE = 0.5  # a correlation that unrelated footage often reaches
 _LIKELY = 0.1  # a score that is worth a comparison at once
 _THOROUGH = 20_000  # fits of an excerpt with a record, after which excerpts are skipped
 _TIE = 0.85  # of the best score
@@ -37,34 +38,67 @@ class Shortlist(NamedTuple):
     spans: Sequence[Span] = ()
 
 
+class Entry(NamedTuple):
+    """What sorts and filters a record without opening it."""
+
+    signer: bytes
+    file_id: str
+    date: str
+
+    @classmethod
+    def of(cls, record: SignedRecord) -> Self:
+        return cls(record.signer.raw, record.header.file_id, record.header.date or "")
+
+
 class Archive:
     """The records at some paths, each a record or a folder, whose headers bear the signature of a signer.
 
     A record that is refused raises a `LavaError` if it was named itself, and else a `LavaWarning`.
     A folder may hold the records of other signers too, which are only counted as `strangers`.
+    The `records` of a large folder are listed from the index, and each is opened before it is handed out.
     """
 
     def __init__(self, paths: Sequence[Path], signers: Sequence[PublicKey]) -> None:
         self.paths, self.signers = list(paths), distinct(signers)
-        self.records: list[SignedRecord] = []
+        self.records: dict[Path, Entry] = {}
         self.refusals: list[Refusal] = []
         self.strangers = 0
-        for path in records_at(paths):
-            try:
-                self._add(SignedRecord.open(path))
-            except LavaError as error:
-                self.refuse(error if isinstance(error, Refusal) else Refusal(path, "cannot be read"))
+        self._opened: dict[Path, SignedRecord] = {}
+        files, ranks = records_at(paths), {signer.raw: rank for rank, signer in enumerate(self.signers)}
+        self._index = Index([path for path in paths if path.is_dir()], files)
+        batches = self._index.values("entries", Entry, _entry, set(files) - set(paths))
+        listed = {path: entry for batch in batches for path, entry in batch.items()}
+        for path in files:
+            if path not in listed:
+                self._open(path)
+            elif listed[path].signer in ranks:
+                self.records[path] = listed[path]
+            else:
+                self.strangers += 1
         # Of equal matches the first is taken: the first signer's, and the newest, which may correct a title.
-        self.records.sort(key=lambda each: each.header.date or "", reverse=True)
-        self.records.sort(key=lambda each: self.signers.index(each.signer))
+        newest = sorted(self.records.items(), key=lambda each: each[1].date, reverse=True)
+        self.records = dict(sorted(newest, key=lambda each: ranks[each[1].signer]))
 
-    def _add(self, record: SignedRecord) -> None:
+    def _open(self, path: Path) -> None:
+        try:
+            record = SignedRecord.open(path)
+        except LavaError as error:
+            self.refuse(_as_refusal(path, error))
+            return
         if record.signer in self.signers:
-            self.records.append(replace(record, signer=self.signers[self.signers.index(record.signer)]))
-        elif record.path in self.paths:
-            raise Refusal(record.path, f"was signed by another key: {record.signer.id}, not {self.ids}")
+            self._opened[path] = replace(record, signer=self.signers[self.signers.index(record.signer)])
+            self.records[path] = Entry.of(record)
+        elif path in self.paths:
+            raise Refusal(path, f"was signed by another key: {record.signer.id}, not {self.ids}")
         else:
+            self.records.pop(path, None)
             self.strangers += 1
+
+    def _record(self, path: Path) -> SignedRecord | None:
+        """The record itself, unless it is refused, now or earlier."""
+        if path in self.records and path not in self._opened:
+            self._open(path)
+        return self._opened[path] if path in self.records else None
 
     @property
     def ids(self) -> str:
@@ -74,7 +108,7 @@ class Archive:
         """Go on without a record."""
         if refusal.path in self.paths:
             raise refusal
-        self.records = [each for each in self.records if each.path != refusal.path]
+        self.records.pop(refusal.path, None)
         self.refusals.append(refusal)
         if len(self.refusals) <= _NAMED:
             warnings.warn(str(refusal), LavaWarning, stacklevel=2)
@@ -83,7 +117,9 @@ class Archive:
 
     def with_id(self, file_id: int) -> list[SignedRecord]:
         """The records of a marked file: usually one, or none."""
-        return [record for record in self.records if record.header.file_id == f"{file_id:08x}"]
+        wanted = f"{file_id:08x}"
+        paths = [path for path, entry in self.records.items() if entry.file_id == wanted]
+        return [each for each in map(self._record, paths) if each and each.header.file_id == wanted]
 
     def shortlists(self, picture: PictureTrack | None, sound: SoundTrack | None) -> Iterator[Shortlist]:
         """Yield records that fit the content about equally well, the best first, and none twice.
@@ -92,15 +128,15 @@ class Archive:
         """
         records = list(self.records)
         if not any(map(Path.is_dir, self.paths)):
-            yield Shortlist(records)
+            yield Shortlist([self._opened[path] for path in records])
             return
         scores, peaks, moments = np.zeros((3, len(records)))
 
         def take(chosen: np.ndarray, likely: bool = True) -> Shortlist:
             scores[chosen] = -np.inf
-            kept = [index for index in chosen if records[index] in self.records]
+            kept = [index for index in chosen if self._record(records[index])]
             spans = [(moment - EXCERPT / 2, moment + 1.5 * EXCERPT) for moment in moments[kept]]
-            return Shortlist([records[index] for index in kept], likely, spans)
+            return Shortlist([self._opened[records[index]] for index in kept], likely, spans)
 
         def above(least: float) -> np.ndarray:
             return np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= least)]
@@ -118,14 +154,14 @@ class Archive:
         yield take(above(0)[:_FEW], False)  # the comparison knows more reframings than a fingerprint does
 
     def _scores(
-        self, records: list[SignedRecord], picture: PictureTrack | None, sound: SoundTrack | None
-    ) -> Iterator[tuple[float, Float[np.ndarray, "records"]]]:
+        self, records: list[Path], picture: PictureTrack | None, sound: SoundTrack | None
+    ) -> Iterator[tuple[float, Scores]]:
         """Of one excerpt after another, with its start. In a large archive they become ever rarer."""
         tracks: dict[str, Any] = {
             kind: track for kind, track in (("sound", sound), ("picture", picture)) if track
         }
         streams = {kind: enumerate(excerpts(track)) for kind, track in tracks.items()}
-        skipped, fitted = 0, 0
+        ranking, skipped, fitted = Ranking(records, self._fingerprints, self._index), 0, 0
         while streams:
             for kind, stream in list(streams.items()):
                 number, excerpt = next(islice(stream, skipped, None), (0, None))
@@ -133,41 +169,32 @@ class Archive:
                 if excerpt is None:
                     del streams[kind]
                 elif kind == "picture":
-                    yield start, self._seen(records, PictureQuery(excerpt, tracks[kind]))
+                    yield start, ranking.seen(PictureQuery(excerpt, tracks[kind]))
                 else:
-                    yield start, self._heard(records, SoundQuery(excerpt))
+                    yield start, ranking.heard(SoundQuery(excerpt))
             if (fitted := fitted + len(records)) > _THOROUGH:
                 skipped = 2 * skipped or 1
 
-    def _heard(self, records: list[SignedRecord], query: SoundQuery) -> Float[np.ndarray, "records"]:
-        fits = ([query.fit(rows) for rows, _ in self._fingerprints(each, "sound")] for each in records)
-        return 2 * _above_chance([max(each, default=0) for each in fits])
-
-    def _seen(self, records: list[SignedRecord], query: PictureQuery) -> Float[np.ndarray, "records"]:
-        looks, motions = np.zeros((2, len(records)))
-        for index, record in enumerate(records):
-            for rows, aspect in self._fingerprints(record, "picture"):
-                look, box = query.look(rows, aspect)
-                if look > max(looks[index], _CHANCE, 0.8 * looks.max()):
-                    motions[index] = query.motion(rows, box)
-                looks[index] = max(looks[index], look)
-        return _above_chance(looks) + 2 * _above_chance(motions) * (looks >= 0.8 * looks.max())
-
-    def _fingerprints(self, record: SignedRecord, kind: TrackKind) -> list[tuple[bytes, float]]:
+    def _fingerprints(self, path: Path, kind: TrackKind) -> Tracks | None:
         """Read at each use, so that memory does not grow with the archive."""
-        try:
-            listings = (track for track in record.header.tracks if track.kind == kind)
-            return [(b"".join(record.read(each.fingerprint)), each.aspect or 1.0) for each in listings]
-        except Refusal as refusal:
-            if record in self.records:
-                self.refuse(refusal)
-            return []
+        if record := self._record(path):
+            try:
+                listings = (track for track in record.header.tracks if track.kind == kind)
+                return [(b"".join(record.read(each.fingerprint)), each.aspect or 1.0) for each in listings]
+            except LavaError as error:
+                self.refuse(_as_refusal(path, error))
+        return None
 
 
-def _above_chance(correlations: np.ndarray | list[float]) -> np.ndarray:
-    """Those below it keep their order, for the records that are tried last."""
-    values = np.asarray(correlations).clip(0)
-    return np.square((values - _CHANCE).clip(0) / (1 - _CHANCE)) + 1e-3 * values**4
+def _entry(path: Path) -> Entry | None:
+    """A refusal is never stored: the record is opened at every start, and gives its own reason."""
+    with suppress(LavaError):
+        return Entry.of(SignedRecord.open(path))
+    return None
+
+
+def _as_refusal(path: Path, error: LavaError) -> Refusal:
+    return error if isinstance(error, Refusal) else Refusal(path, "cannot be read")
 
 
 def distinct(signers: Sequence[PublicKey]) -> list[PublicKey]:

@@ -31,6 +31,7 @@ _LINES = 16  # the longest edges that are tried on each axis
 _BLUR = ndimage.gaussian_filter1d(np.eye(SIDE, dtype=np.float32), 1.5, axis=0)
 
 Box = tuple[float, float, float, float]  # left, top, width and height, in shares of the received frame
+WHOLE: Box = 0.0, 0.0, 1.0, 1.0
 
 
 def rows(track: PictureTrack | SoundTrack) -> Iterator[bytes]:
@@ -92,10 +93,10 @@ class SoundQuery:
         # A new speed may or may not keep the pitch.
         plays = [(speed, _bands(powers, pitch)) for speed in _SPEEDS for pitch in {1.0, speed}]
         paced = (_paced(bands, step / speed, phase) for (speed, bands), phase in product(plays, (0, 0.5)))
-        self._runs = _runs([_onsets(levels[: EXCERPT * LEVELS_A_SECOND]) for levels in paced])
+        self.runs = _runs([_onsets(levels[: EXCERPT * LEVELS_A_SECOND]) for levels in paced])
 
     def fit(self, fingerprint: bytes) -> float:
-        return self._runs.fit(_onsets(10 ** ((_table(fingerprint, BANDS) - 240) / 20)))
+        return self.runs.fit(onsets(fingerprint))
 
 
 class PictureQuery:
@@ -106,14 +107,14 @@ class PictureQuery:
         self._insets = _insets(frames)
         # An editor that pads a picture may leave a pixel aspect that squeezes it.
         self._aspects = {round(track.aspect, 2), round(track.width / track.height, 2)} - {0} or {track.aspect}
-        self._looks, self._motion = cache(self._looks_for), cache(self._motion_in)
+        self._looks, self.motions = cache(self._looks_for), cache(self._motion_in)
 
     def look(self, fingerprint: bytes, aspect: float) -> tuple[float, Box]:
         """The best fit of single moments, and where it puts the original's frame."""
-        boxes, looks, masks = self._looks(round(50 * np.log(aspect)))
-        thumbnails, best = _table(fingerprint, SIDE * SIDE), np.zeros(looks.shape[:2], np.float32)
-        for start in range(0, len(thumbnails), 1024):
-            stored = _detail(thumbnails[start : start + 1024].reshape(-1, SIDE, SIDE)).reshape(-1, SIDE**2)
+        boxes, looks, masks = self.looks(aspect)
+        best, size = np.zeros(looks.shape[:2], np.float32), 1024 * SIDE**2
+        for start in range(0, len(fingerprint) - SIDE**2 + 1, size):
+            stored = details(fingerprint[start : start + size])
             fit = (stored @ looks.reshape(-1, SIDE**2).T).reshape(-1, *best.shape)
             best = np.maximum(best, (fit / np.sqrt(np.square(stored) @ masks.T + 1)[:, None]).max(0))
         # Half of the moments may be other footage. A narrow window fits more often by chance.
@@ -122,7 +123,13 @@ class PictureQuery:
 
     def motion(self, fingerprint: bytes, box: Box) -> float:
         """Tells apart recordings from one studio."""
-        return self._motion(box).fit(_movement(_table(fingerprint, SIDE * SIDE), box))
+        return self.motions(box).fit(movement(fingerprint, box))
+
+    def looks(
+        self, aspect: float
+    ) -> tuple[list[Box], Float[np.ndarray, "moments boxes cells"], Float[np.ndarray, "boxes cells"]]:
+        """Where an original of this aspect may lie, its `details` there, and its `visible` cells."""
+        return self._looks(round(50 * np.log(aspect)))
 
     def _looks_for(self, log_aspect: int) -> tuple[list[Box], np.ndarray, np.ndarray]:
         shapes = [np.exp(log_aspect / 50) / aspect for aspect in self._aspects]
@@ -134,7 +141,7 @@ class PictureQuery:
         placed += [(_zoomed(part, zoom), part) for part in alike[: _LINES // 2] for zoom in _ZOOMS[:3]]
         starts = np.unique(np.linspace(0, max(0, len(self._frames) - _TICKS), EXCERPT).astype(int))
         moments = np.stack([self._frames[start : start + _TICKS].mean(0) for start in starts])
-        masks = np.stack([_shown(box, content) for box, content in placed])
+        masks = np.stack([visible(box, content) for box, content in placed])
         looks = _detail(np.stack([_thumbnails(moments, box) for box, _ in placed], 1))
         looks = looks.reshape(len(moments), len(placed), -1) * masks
         return [box for box, _ in placed], looks / (np.linalg.norm(looks, axis=-1, keepdims=True) + 1), masks
@@ -145,6 +152,25 @@ class PictureQuery:
         return _runs(
             [_movement(_paced(series, _TICKS / speed, phase)[:EXCERPT], box) for speed, phase in paces]
         )
+
+
+def onsets(fingerprint: bytes) -> Float[np.ndarray, "steps bands"]:
+    return _onsets(10 ** ((_table(fingerprint, BANDS) - 240) / 20))
+
+
+def details(fingerprint: bytes) -> Float[np.ndarray, "seconds cells"]:
+    return _detail(_table(fingerprint, SIDE**2).reshape(-1, SIDE, SIDE)).reshape(-1, SIDE**2)
+
+
+def movement(fingerprint: bytes, box: Box) -> Float[np.ndarray, "steps quarter"]:
+    return _movement(_table(fingerprint, SIDE**2), box)
+
+
+def pooled(cells: Float[np.ndarray, "rows cells"]) -> Float[np.ndarray, "rows quarter"]:
+    """The sums of 2 × 2 cells."""
+    square = cells.reshape(-1, SIDE, SIDE)
+    square = square[:, ::2] + square[:, 1::2]
+    return (square[..., ::2] + square[..., 1::2]).reshape(-1, SIDE**2 // 4)
 
 
 def _batched(items: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:
@@ -213,9 +239,7 @@ def _detail(thumbnails: Float[np.ndarray, "*any side side"]) -> Float[np.ndarray
 
 def _movement(thumbnails: Float[np.ndarray, "steps cells"], box: Box) -> np.ndarray:
     """Changes from second to second, at half the resolution, in the part that the received frame shows."""
-    change = (np.diff(thumbnails, axis=0) * _shown(box, (0, 0, 1, 1))).reshape(-1, SIDE, SIDE)
-    change = change[:, ::2] + change[:, 1::2]
-    change = (change[..., ::2] + change[..., 1::2]).reshape(-1, SIDE**2 // 4)
+    change = pooled(np.diff(thumbnails, axis=0) * visible(box, WHOLE))
     return change / (np.abs(change) + 16)
 
 
@@ -225,7 +249,7 @@ def _thumbnails(frames: Float[np.ndarray, "count side side"], box: Box) -> np.nd
 
 
 @lru_cache(maxsize=4096)
-def _shown(box: Box, content: Box) -> Float[np.ndarray, "cells"]:
+def visible(box: Box, content: Box) -> Float[np.ndarray, "cells"]:
     """1 for each cell of the original's frame that lies within the received `content`."""
     middles = (np.arange(SIDE) + 0.5) / SIDE
     across, down = (
@@ -238,7 +262,7 @@ def _shown(box: Box, content: Box) -> Float[np.ndarray, "cells"]:
 
 def _contents(frames: Float[np.ndarray, "ticks side side"]) -> list[Box]:
     """Where a video may lie in the frame: all over, within plain borders, or where anything moves."""
-    boxes, mean = [(0.0, 0.0, 1.0, 1.0)], frames.mean(0)
+    boxes, mean = [WHOLE], frames.mean(0)
     for active in abs(mean - mean[0, 0]) > 3, frames.std(0) > 0.5:
         columns, rows = (np.flatnonzero(active.mean(axis) > 0.1) / _CANVAS for axis in (0, 1))
         if min(len(columns), len(rows)) >= _CANVAS // 5:

@@ -42,8 +42,18 @@ def archive_of(clips, key, folder):
     return Archive([folder], [PublicKey.of(key)])
 
 
+@pytest.fixture(scope="module", params=["small", "indexed"], autouse=True)
+def size(request):
+    """Every test holds too where sketches pick three records to be read."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "indexed":
+            patch.setattr("lava_jax.records.index.SMALL", 3)
+            patch.setattr("lava_jax.records.ranking._READ", 3)
+        yield
+
+
 @pytest.fixture(scope="module")
-def archive(key, tmp_path_factory):
+def archive(size, key, tmp_path_factory):
     clips = [broadcast(number, studio=number * (number > 7)) for number in range(12)]
     return archive_of(clips, key, tmp_path_factory.mktemp("archive"))
 

@@ -53,8 +53,7 @@ def run(args: argparse.Namespace) -> int:
         entries.append(Entry.of(report, paths.get("html")))
         return report.verdict
 
-    # An archive learns of bad records as it goes, and other marks may not bear two threads.
-    together = not check.archive and args.visual == args.audio == "builtin"
+    together = args.visual == args.audio == "builtin"  # other marks may not bear two threads
     with thread_pool(2) as pool:
         calls = _checked(check, batch.files, pool if together else None)
         for checked, path, stem in zip(calls, batch.files, stems, strict=True):

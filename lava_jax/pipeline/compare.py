@@ -138,5 +138,6 @@ def _not_found(archive: Archive, stamp: Stamp | None, is_marked: bool) -> Iterat
         others = f", and {archive.strangers} of other signers" if archive.strangers else ""
         yield f"There is no record of this signer in {place}{others}."
     own_id = stamp and f"{stamp.file_id:08x}"
-    if refused := [each for each in archive.refusals if not own_id or each.file_id in (None, own_id)]:
+    refusals = archive.refusals.copy().values()
+    if refused := [each for each in refusals if not own_id or each.file_id in (None, own_id)]:
         yield f"This file's record may be one that was refused: {refused[0]}."

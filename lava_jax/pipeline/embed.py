@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,14 @@ from lava_jax.media.tracks import LONGEST_FILLED, Span, repeats
 from lava_jax.pipeline import c2pa
 from lava_jax.pipeline.detect import Checker
 from lava_jax.pipeline.readback import read_back
-from lava_jax.pipeline.record import claims_for, recorded
+from lava_jax.pipeline.record import claims_for, filed
 from lava_jax.pipeline.tracks import with_progress
 from lava_jax.records.format import Blob
 from lava_jax.records.location import folder_to_write
+from lava_jax.records.original import write_record
 from lava_jax.report.model import Report
 from lava_jax.text import clock
+from lava_jax.threads import thread_pool
 
 _PROBED = 3.0  # seconds of each track in which an earlier mark is looked for
 
@@ -157,11 +160,17 @@ def embed(
             for sentence in _of_holds(spans, media.name(index)):
                 _warn(f"{target} {sentence}")
         lost = _losses(media, draft, list(tracks), shown, target)
-        report, used = None, [marks[index not in shown] for index in tracks]
-        if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
-            check = Checker([key], [], records="", visual=marks[0], audio=marks[1])
-            report = read_back(draft, target, quality, write, check)
-        record = stack.enter_context(recorded(draft, stamp.file_id, key, folder, claims)) if folder else None
+        report, record, used = None, None, [marks[index not in shown] for index in tracks]
+        with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, thread_pool(1) as pool:
+            if folder:  # made meanwhile, and filed only if the copy passes
+                made = Path(scratch, "record")
+                making = pool.submit(write_record, open_media(draft), stamp.file_id, key, made, claims)
+            if quality != MASTER or all(isinstance(mark, BuiltinPicture | BuiltinSound) for mark in used):
+                check = Checker([key], [], records="", visual=marks[0], audio=marks[1])
+                report = read_back(draft, target, quality, write, check)
+            if folder:
+                making.result()
+                record = stack.enter_context(filed(made.rename, stamp.file_id, folder))
         if signer:
             names = [mark if isinstance(mark, str) else type(mark).__name__ for mark in (visual, audio)]
             sha256 = Blob.of(record).sha256 if record else None

@@ -1,7 +1,8 @@
 """Write the signed record of a marked file."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -64,7 +65,9 @@ def record(
         is_same = report.verdict == "authentic" and claims == Claims(newest.title, newest.publisher)
         if is_same and paths[0].is_relative_to(folder):  # another would differ only in its date
             return paths[0]
-    with recorded(path, file_id, key, folder, claims) as written:
+    with filed(
+        partial(write_record, open_media(path), file_id, key, claims=claims), file_id, folder
+    ) as written:
         return written
 
 
@@ -80,22 +83,15 @@ def claims_for(records: PathLike | None, title: str | None, publisher: str | Non
     return Claims(title, publisher)
 
 
-def recorded(
-    marked: PathLike, file_id: int, key: Key, folder: Path, claims: Claims
-) -> AbstractContextManager[Path]:
-    """Write a record, which stays only if the block succeeds."""
-    return _filed(lambda path: write_record(open_media(marked), file_id, key, path, claims), file_id, folder)
-
-
 def resign(record: SignedRecord, key: Key, folder: Path) -> Path:
     """Write the record again, signed by `key`, as when the key that signed it has leaked."""
-    with _filed(lambda path: record.resign(path, key), int(record.header.file_id, 16), folder) as written:
+    with filed(lambda path: record.resign(path, key), int(record.header.file_id, 16), folder) as written:
         return written
 
 
 @contextmanager
-def _filed(write: Callable[[Path], None], file_id: int, folder: Path) -> Iterator[Path]:
-    """Named by its hash, a record replaces no other."""
+def filed(write: Callable[[Path], object], file_id: int, folder: Path) -> Iterator[Path]:
+    """A record, which stays only if the block succeeds. Named by its hash, it replaces no other."""
     with TemporaryDirectory() as scratch:
         write(made := Path(scratch, "record"))
         path = folder / f"{file_id:08x}-{Blob.of(made).sha256[:12]}{SUFFIX}"

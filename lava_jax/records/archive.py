@@ -56,12 +56,13 @@ class Archive:
     A record that is refused raises a `LavaError` if it was named itself, and else a `LavaWarning`.
     A folder may hold the records of other signers too, which are only counted as `strangers`.
     The `records` of a large folder are listed from the index, and each is opened before it is handed out.
+    Checks in several threads may share one.
     """
 
     def __init__(self, paths: Sequence[Path], signers: Sequence[PublicKey]) -> None:
         self.paths, self.signers = list(paths), distinct(signers)
         self.records: dict[Path, Entry] = {}
-        self.refusals: list[Refusal] = []
+        self.refusals: dict[Path, Refusal] = {}
         self.strangers = 0
         self._opened: dict[Path, SignedRecord] = {}
         files, ranks = records_at(paths), {signer.raw: rank for rank, signer in enumerate(self.signers)}
@@ -109,7 +110,8 @@ class Archive:
         if refusal.path in self.paths:
             raise refusal
         self.records.pop(refusal.path, None)
-        self.refusals.append(refusal)
+        if self.refusals.setdefault(refusal.path, refusal) is not refusal:  # another check was first
+            return
         if len(self.refusals) <= _NAMED:
             warnings.warn(str(refusal), LavaWarning, stacklevel=2)
         elif len(self.refusals) == _NAMED + 1:
@@ -118,7 +120,7 @@ class Archive:
     def with_id(self, file_id: int) -> list[SignedRecord]:
         """The records of a marked file: usually one, or none."""
         wanted = f"{file_id:08x}"
-        paths = [path for path, entry in self.records.items() if entry.file_id == wanted]
+        paths = [path for path, entry in self.records.copy().items() if entry.file_id == wanted]
         return [each for each in map(self._record, paths) if each and each.header.file_id == wanted]
 
     def shortlists(self, picture: PictureTrack | None, sound: SoundTrack | None) -> Iterator[Shortlist]:

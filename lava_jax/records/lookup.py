@@ -5,6 +5,7 @@ that follows the old voice's loudness, or other footage from the same studio, ca
 """
 
 from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -17,8 +18,10 @@ from lava_jax.records import picture, sound
 from lava_jax.records.archive import Archive, Shortlist
 from lava_jax.records.format import Refusal, SignedRecord
 from lava_jax.records.original import kind_of, originals
+from lava_jax.records.picture.frames import Copy
 from lava_jax.records.sound import envelope
 from lava_jax.sync.edits import STEP, EditList, Span, edges
+from lava_jax.threads import thread_pool
 
 Track = PictureTrack | SoundTrack
 _SHORT = 20.0  # seconds of a file that is compared whole at once
@@ -155,8 +158,13 @@ def _compared(tracks: list[Track], copies: list[Track], guides: list[Reading | N
         readings = [*(each.reading for each in found.values()), *filter(None, guides)]
         return next((reading.edits for reading in readings if reading.edits), None)
 
-    for at in reversed(range(len(tracks))):
-        found[at] = _likest(tracks, copies, at, guides[at], clock())
+    with thread_pool(1) as pool:  # it decodes the record's pictures meanwhile
+        pictures = {n: each for n, each in enumerate(copies) if isinstance(each, PictureTrack)}
+        decoded = {
+            n: pool.submit(Copy, each) for n, each in pictures.items() if isinstance(tracks[0], PictureTrack)
+        }
+        for at in reversed(range(len(tracks))):
+            found[at] = _likest(tracks, copies, decoded, at, guides[at], clock())
     sounds: list[SoundTrack | None] = [copy for copy in copies if isinstance(copy, SoundTrack)]
     is_ours = any(guides) or any(each.is_match for each in found.values())
     for at, track in enumerate(tracks):
@@ -167,7 +175,12 @@ def _compared(tracks: list[Track], copies: list[Track], guides: list[Reading | N
 
 
 def _likest(
-    tracks: list[Track], copies: list[Track], at: int, mark: Reading | None, guess: EditList | None
+    tracks: list[Track],
+    copies: list[Track],
+    decoded: dict[int, Future[Copy]],
+    at: int,
+    mark: Reading | None,
+    guess: EditList | None,
 ) -> Compared:
     """The record's track in the same place is tried first, but tracks may have been dropped or reordered."""
     track, tried = tracks[at], []
@@ -176,7 +189,7 @@ def _likest(
     for index in peers[place:] + peers[:place]:
         copy: Any = copies[index]
         if isinstance(track, PictureTrack):
-            reading = picture.compare(track, copy, mark, guess=guess)
+            reading = picture.compare(track, decoded[index].result(), mark, guess=guess)
         else:
             reading = sound.compare(track, copy, mark)
         tried.append(Compared(index, reading.without(track.damage)))

@@ -46,7 +46,7 @@ class Visual:
     speed: How many times as fast the picture plays as it was marked.
     reach: The smallest change that would be found 19 times in 20 in this file: a share of the picture's
         area, for half a second, where things move.
-    layers: What it was judged by: its mark, the comparison with a signed record, or both.
+    layers: What it was judged by: its mark, or the comparison with a signed record.
     mirrored: Whether it is a mirror image of the picture as marked.
     """
 

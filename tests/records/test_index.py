@@ -136,7 +136,7 @@ def test_refusals_and_strangers_are_told_every_time(folder, key):
         with pytest.warns(LavaWarning):
             archive = Archive([folder], [PublicKey.of(key)])
             next(archive.shortlists(None, speech(1)))
-        assert [each.path.stem for each in archive.refusals] == ["empty", "5"]
+        assert [path.stem for path in archive.refusals] == ["empty", "5"]
         assert (len(archive.records), archive.strangers) == (COUNT - 1, 1)
         with pytest.raises(LavaError, match="another key"):
             Archive([folder / "other.lava", folder], [PublicKey.of(key)])

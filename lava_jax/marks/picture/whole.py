@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from lava_jax.marks.picture.blocks import ByBlock
@@ -57,7 +56,8 @@ class WholeFrame(NamedTuple):
         quality, repeat = power / (jnp.sum(expected, axis=(1, 2)) + 1e-5), self._repeats_amid_motion(seen)
 
         def normal(mean: Array | float, width: Array) -> Array:
-            return norm.logpdf(left, mean, jnp.sqrt(1 / (2 * CARRIERS * power) + width**2))
+            variance = 1 / (2 * CARRIERS * power) + width**2
+            return -((left - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
         odds = jnp.stack(jnp.broadcast_arrays(1, carried[0], stale[0] * repeat**4 + 1e-9))
         kinds = jnp.stack([normal(0, carried[2] / 5), normal(*carried[1:]), normal(*stale[1:])])

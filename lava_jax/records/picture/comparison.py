@@ -33,7 +33,7 @@ _DEGRADED = "The picture is so degraded that a replaced face could go unseen."
 
 def compare(
     received: PictureTrack,
-    original: PictureTrack,
+    original: PictureTrack | Copy,
     mark: Reading | None = None,
     *,
     guess: EditList | None = None,
@@ -47,7 +47,7 @@ def compare(
         mark: The watermark's reading of `received`, if that names this record. It spares most of the search.
         guess: Otherwise the edit list of the file's sound does.
     """
-    copy, is_named = Copy(original), bool(mark and mark.found)
+    copy, is_named = original if isinstance(original, Copy) else Copy(original), bool(mark and mark.found)
     guess = mark.edits if mark and is_named and mark.edits else guess
     placed = mark.warps[0] if mark and is_named and mark.warps is not None else None
     scan, judgement = scanned(Tracker(copy, guess, placed)(received), copy, model or load())

@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from lava_jax import LavaError
 from lava_jax.compiling import quick_jit
 from lava_jax.fusion import OFFSETS, Channel, Evidence
+from lava_jax.fusion.default.layers import Dense, convolve
 from lava_jax.fusion.default.smoothing import smooth
 from lava_jax.fusion.load import load_fusion
 from lava_jax.scores.evidence import probability
@@ -251,6 +252,25 @@ def test_a_clip_in_parts_gives_the_answers_of_the_whole(monkeypatch):
     parts = quick_jit(lambda evidence: FUSION.explain(evidence).finding)(evidence)
     for found, expected in zip(jax.tree.leaves(parts), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_batch_in_blocks_gives_each_clips_answer(monkeypatch):
+    monkeypatch.setattr("lava_jax.fusion.default.model.BLOCK_FRAMES", 2 * FRAMES)
+    rng = np.random.default_rng(0)
+    clips = [
+        clip(*(raw(DETECTORS["weak"](rng, span(90 + k, 120 + k))) for k in (0, lag))) for lag in range(9)
+    ]
+    found = FUSION(jax.tree.map(lambda *x: np.stack(x), *clips)._replace(fps=np.float32(25)))
+    expected = jax.tree.map(lambda *x: np.stack(x), *map(FUSION, clips))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), found, expected)
+
+
+def test_a_convolution_multiplies_each_frame_and_its_neighbours():
+    rng = np.random.default_rng(0)
+    layer, x = Dense.new(rng, 12, 4), rng.normal(size=(20, 4)).astype(np.float32)
+    padded = np.pad(x, [(3, 3), (0, 0)])
+    expected = x + np.maximum(layer(np.hstack([x, padded[:-6], padded[6:]])), 0)
+    np.testing.assert_allclose(convolve((layer,), (3,), x, np.ones(20, bool)), expected, atol=1e-5)
 
 
 def test_tracks_of_unequal_length_are_refused():

@@ -17,6 +17,7 @@ from sklearn.metrics import average_precision_score
 
 from lava_jax import LavaError, fusion
 from lava_jax.fusion import Params, fuse
+from lava_jax.fusion.blocks import by_clips
 from lava_jax.fusion.paper import pipeline
 from lava_jax.fusion.paper.offset import OFFSET_BANK
 
@@ -285,10 +286,9 @@ def test_the_papers_gaps_are_kept(visual, audio, frames, window):
     assert fuse(Params(0.1, window, 0.3), visual * forged, audio * forged).probability.max() <= 0.5
 
 
-def test_blocks_give_what_the_whole_batch_gives(monkeypatch):
-    monkeypatch.setattr(pipeline, "BLOCK_FRAMES", 2 * FRAMES)
+def test_blocks_give_what_the_whole_batch_gives():
     scores = np.random.default_rng(0).random((11, FRAMES), np.float32)
-    doubled, sums = pipeline._in_blocks(lambda x: (2 * x, x.sum(-1)), scores)
+    doubled, sums = by_clips(lambda x: (2 * x, x.sum(-1)), scores, frames=2 * FRAMES)
     assert_array_equal(doubled, 2 * scores)
     assert_allclose(sums, scores.sum(-1), rtol=1e-6)
 

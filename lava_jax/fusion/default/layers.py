@@ -53,7 +53,12 @@ def convolve(
     for layer, reach in zip(layers, reaches, strict=True):
         # Without the barrier, XLA works out the whole residual sum of a gradient again for every layer.
         x = jax.lax.optimization_barrier(jnp.where(where[:, None], x, 0.0))
-        x = x + jax.nn.relu(layer(jnp.concatenate([x, *neighbours(x, reach)], axis=-1)))
+        # The weights lie in the order own, earlier, later.
+        taps = layer.weight.reshape(3, x.shape[-1], -1)[np.array([1, 0, 2])].astype(x.dtype)
+        mixed = jax.lax.conv_general_dilated(
+            x[None], taps, [1], "SAME", None, [reach], ("NWC", "WIO", "NWC"), precision="highest"
+        )
+        x = x + jax.nn.relu(mixed[0] + layer.bias)
     return x
 
 

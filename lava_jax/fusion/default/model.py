@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from lava_jax.compiling import quick_jit
 from lava_jax.errors import LavaError
+from lava_jax.fusion.blocks import by_clips
 from lava_jax.fusion.default.aligner import Aligner, Track
 from lava_jax.fusion.default.calibrator import Calibrator, Gate, Rating
 from lava_jax.fusion.default.head import Head, thresholded, without_accusing
@@ -28,6 +29,7 @@ USUAL_FRAMES, MOST_CHANCES = 400, 3
 # tracks' spans differ in length, the starts and the ends make two peaks, which share the belief.
 PEAK, EARLIER_PEAK = (4.5, 1 / 3), (2.5, 1 / 2)
 UNHEARD = -4.0  # the log odds of sound that was moved off the clip's end
+BLOCK_FRAMES = 1 << 12  # whose layers fit a CPU's cache
 
 
 class Costs(NamedTuple):
@@ -74,15 +76,15 @@ class DefaultFusion(NamedTuple):
         """Judge one clip or a batch. Outside `jit`, clips of all lengths share a few compilations."""
         evidence = _checked(evidence)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((self, evidence))):
-            return self.explain(evidence).finding
+            return find(self, evidence)
         *clips, frames = evidence.where.shape
         raw = any(_needs_reading(channel) for channel in (evidence.visual, evidence.audio))
         marks = not raw or not np.isnan([evidence.visual.log_ratio, evidence.audio.log_ratio]).all()
         untold = np.all(np.isnan(evidence.offset), -1 if np.ndim(evidence.offset) > len(clips) else ())
         untimed = untold & _has_evidence(evidence.visual) & _has_evidence(evidence.audio)
         with jax.core.eval_context():  # constants inside a caller's jit are worked out at once
-            find = _finder(raw, bool(untimed.any()), bool(marks))
-            finding = find(self, _padded(evidence, 512 if raw else 4096))
+            compiled = _finder(raw, bool(untimed.any()), bool(marks))
+            finding = compiled(self, _padded(evidence, 512 if raw else 4096))
         return jax.tree.map(
             lambda x: jax.device_put(np.asarray(x)[..., :frames]) if x.ndim > len(clips) else x, finding
         )
@@ -106,17 +108,14 @@ class DefaultFusion(NamedTuple):
         Training passes the true offsets as `guide`, NaN where unknown. They stand in wherever the aligner
         is a frame or more out, so that its early mistakes do not teach the calibrator wrong labels.
         """
-        evidence = _checked(evidence)
-        clips, per_frame = evidence.where.shape[:-1], np.ndim(evidence.offset) == evidence.where.ndim
-        offset = jnp.broadcast_to(evidence.offset, evidence.where.shape if per_frame else clips)
-        evidence = evidence._replace(fps=jnp.broadcast_to(evidence.fps, clips), offset=offset)
+        evidence = _broadcast(_checked(evidence))
 
         def one_clip(clip: Evidence, truth: Array | None) -> Workings:
             return _explain(self, clip, truth, read, align, marks)
 
-        for _ in clips:
+        for _ in evidence.where.shape[:-1]:
             one_clip = jax.vmap(one_clip)
-        return one_clip(jax.tree.map(jnp.asarray, evidence), guide)
+        return one_clip(evidence, guide)
 
 
 class _Reading(NamedTuple):
@@ -269,11 +268,25 @@ def _checked(evidence: Evidence) -> Evidence:
     return evidence
 
 
+def _broadcast(evidence: Evidence) -> Evidence:
+    """With a frame rate and an offset for each clip."""
+    clips, per_frame = evidence.where.shape[:-1], np.ndim(evidence.offset) == evidence.where.ndim
+    offset = jnp.broadcast_to(evidence.offset, evidence.where.shape if per_frame else clips)
+    return jax.tree.map(
+        jnp.asarray, evidence._replace(fps=jnp.broadcast_to(evidence.fps, clips), offset=offset)
+    )
+
+
+def find(fusion: DefaultFusion, evidence: Evidence, **stages: Any) -> Finding:
+    """The finding of `explain` with those `stages`, block by block where that is faster."""
+    return by_clips(
+        lambda some: fusion.explain(some, **stages).finding, _broadcast(evidence), frames=BLOCK_FRAMES
+    )
+
+
 @cache
 def _finder(read: bool, align: bool, marks: bool) -> Callable[[DefaultFusion, Evidence], Finding]:
-    return quick_jit(
-        lambda fusion, evidence: fusion.explain(evidence, read=read, align=align, marks=marks).finding
-    )
+    return quick_jit(lambda fusion, evidence: find(fusion, evidence, read=read, align=align, marks=marks))
 
 
 def _has_evidence(channel: Channel) -> Bool[np.ndarray | np.bool, "*clips"]:

@@ -30,11 +30,11 @@ def follow(
         prior: Its log odds of each lag.
     """
     lags = np.arange(evidence.shape[1])
-    distance, sizes = jnp.abs(lags[:, None] - jnp.asarray(lags)), jnp.exp(moves[:, 2:, None, None])
-    totals = 2 * jnp.exp(-lags / sizes).sum(-1, keepdims=True) - 1
-    shares = jax.nn.softmax(jnp.pad(moves[:, :2], [(0, 0), (1, 0)]))[..., None, None]
-    matrices = shares[:, 0] * (distance == 0) + (shares[:, 1:] / totals * jnp.exp(-distance / sizes)).sum(1)
-    regimes = gains, matrices, prior
+    decay = jnp.exp(-lags / jnp.exp(moves[:, 2:, None]))
+    shares = jax.nn.softmax(jnp.pad(moves[:, :2], [(0, 0), (1, 0)]))[..., None]
+    moving = shares[:, 1:] * decay / (2 * decay.sum(-1, keepdims=True) - 1)
+    by_distance = shares[:, 0] * (lags == 0) + moving.sum(1)
+    regimes = gains, by_distance[:, jnp.abs(lags[:, None] - jnp.asarray(lags))], prior
 
     def one_regime(regime: tuple[Array, ...]) -> Array:
         gain, transitions, start = regime

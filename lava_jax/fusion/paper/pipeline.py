@@ -1,6 +1,5 @@
 """The paper's gate, weighting and calibration, put together."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from lava_jax.fusion.blocks import by_clips
 from lava_jax.fusion.paper.stages import (
     UNDECIDED,
     calibrate,
@@ -101,37 +101,21 @@ def _fuse(
         audio = shift(audio, offset, where=where, sharpness=sharpness)
     aligned = partial(_fuse_aligned, params, sharpness)
     shared_settings = audio.shape == visual.shape and all(jnp.ndim(each) == 0 for each in params)
-    return _in_blocks(aligned, visual, audio) if shared_settings else aligned(visual, audio)
-
-
-def _fuse_aligned(params: Params, sharpness: Sharpness, visual: Array, audio: Array) -> Fused:
-    weight = partial(confidence, window=params.window, sharpness=sharpness)
-    both, _ = split_missing(weighted_mean(visual, audio, weight(visual), weight(audio)), UNDECIDED)
-    sound_alone, has_sound = split_missing(audio, UNDECIDED)
-    gate = reliability_gate(visual, params.tau, sharpness=sharpness)
-    dropped = gate[..., None]
-    score = dropped * sound_alone + (1 - dropped) * both
-    known = has_sound | (~jnp.isnan(visual) & (dropped <= 0.5))
+    score, gate = (
+        by_clips(aligned, visual, audio, frames=BLOCK_FRAMES) if shared_settings else aligned(visual, audio)
+    )
+    known = ~jnp.isnan(audio) | (~jnp.isnan(visual) & (gate[..., None] <= 0.5))
+    # Outside the blocks, where XLA calibrates faster than when it writes into a slice.
     return Fused(calibrate(score, params.temperature), score, gate, known)
 
 
-def _in_blocks(function: Callable[..., Fused], *scores: Array) -> Fused:
-    """`function(*scores)`, for a function that treats each clip of the first axis alone.
-
-    In blocks, the intermediate arrays stay in the cache and reuse their pages, which halves the time on a
-    CPU. On several devices the loop would undo the sharding, so the batch stays whole.
-    """
-    size = scores[0].size
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if scores[0].ndim < 2 or size < 4 * BLOCK_FRAMES or not one_cpu:
-        return function(*scores)
-    clips = len(scores[0])
-    rows = max(clips * BLOCK_FRAMES // size, 1)
-
-    def fill(block: Array, whole: Fused) -> Fused:
-        start = jnp.minimum(block * rows, clips - rows)  # the last block overlaps, to keep one shape
-        part = function(*(jax.lax.dynamic_slice_in_dim(each, start, rows) for each in scores))
-        return jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, start, 0), whole, part)
-
-    empty = jax.tree.map(jnp.empty_like, jax.eval_shape(function, *scores))
-    return jax.lax.fori_loop(0, -(-clips // rows), fill, empty)
+def _fuse_aligned(
+    params: Params, sharpness: Sharpness, visual: Array, audio: Array
+) -> tuple[Float[Array, "*clips frames"], Float[Array, "*clips"]]:
+    """The fused score and the gate."""
+    weight = partial(confidence, window=params.window, sharpness=sharpness)
+    both, _ = split_missing(weighted_mean(visual, audio, weight(visual), weight(audio)), UNDECIDED)
+    sound_alone, _ = split_missing(audio, UNDECIDED)
+    gate = reliability_gate(visual, params.tau, sharpness=sharpness)
+    dropped = gate[..., None]
+    return dropped * sound_alone + (1 - dropped) * both, gate

@@ -49,7 +49,7 @@ def decode_lines(head: bytes, rest: Iterable[bytes]) -> Iterator[str]:
 
 
 def _tidy(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
+    return re.sub(r"\r(?:\r*\n)?", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
 
 
 def read_text(path: PathLike, limit: int = 16 << 20) -> str:
@@ -77,6 +77,8 @@ def parse_setting(text: str) -> float:
 
 def printable(text: object) -> str:
     """One line that cannot steer a terminal: control characters appear as their escapes."""
+    if str(text).isprintable():
+        return str(text)
     return "".join(
         ascii(char)[1:-1] if unicodedata.category(char) in _HIDDEN_CATEGORIES or char in _REORDERING else char
         for char in str(text)

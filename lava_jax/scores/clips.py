@@ -5,10 +5,10 @@ import posixpath
 import sqlite3
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import count, groupby
+from itertools import chain, count, groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -175,16 +175,24 @@ def _tables(source: Any, skip: Path | None) -> list[tuple[str, Any]]:
     return tables
 
 
-def _by_clip(blocks: Iterable[Columns]) -> Iterator[Columns]:
+def _by_clip(blocks: Iterator[Columns]) -> Iterator[Columns]:
     """Each clip's rows, wherever they stand. SQLite sorts them on disk, so a table may outgrow memory."""
+    if (first := next(blocks, None)) is None:
+        return
+    if "clip" not in first:
+        rest = list(blocks)
+        yield (
+            {name: np.concatenate([each[name] for each in (first, *rest)]) for name in first}
+            if rest
+            else first
+        )
+        return
     codes: dict[str, int] = {}
-    loose, names = [], []
+    names = []
     with closing(sqlite3.connect("")) as spool:
         spool.execute("create table runs (clip, cells)")
-        for block in blocks:
-            if "clip" not in block:
-                loose.append(block)
-            elif not block["clip"].ndim:
+        for block in chain([first], blocks):
+            if not block["clip"].ndim:
                 yield block
             else:
                 _same_lengths(block, "in one table of many clips, all columns have the same rows")
@@ -201,8 +209,6 @@ def _by_clip(blocks: Iterable[Columns]) -> Iterator[Columns]:
             block = dict(zip(names, cells, strict=True))
             block |= {name: texts[block[name].astype(int)] for name in TEXT & set(block)}
             yield block | {"clip": np.array(texts[int(code)], object)}
-    if loose:
-        yield loose[0] if len(loose) == 1 else {n: np.concatenate([b[n] for b in loose]) for n in loose[0]}
 
 
 def _refuse(columns: Columns, name: str, wrong: Any, why: str) -> None:
@@ -231,7 +237,12 @@ def _on_timeline(columns: Columns, options: ScoreOptions, noted: list[str]) -> t
     if not (rows := _same_lengths(columns, _OWN_RATE)):
         raise ValueError("it holds no scores")
     for name in set(LABELS) & set(columns):
-        _refuse(columns, name, ~np.isin(columns[name], (0, 1)), "is no label: 1 is forged, and 0 is not")
+        _refuse(
+            columns,
+            name,
+            (columns[name] != 0) & (columns[name] != 1),
+            "is no label: 1 is forged, and 0 is not",
+        )
     order, places, fps, times = _clock(columns, rows, constants.pop("fps", None), options.fps)
     if len(times) > 2 * rows:
         noted.append(f"most frames at {fps:.4g} fps have no row, so the scores count as a sample")
@@ -301,7 +312,8 @@ def _order(columns: Columns, clock: str) -> np.ndarray:
     if clock == "frame":
         _refuse(columns, clock, values % 1 != 0, "is no frame number; seconds go in a column time")
     order = np.argsort(values, kind="stable")
-    twice = np.isin(np.arange(len(values)), order[1:][np.diff(values[order]) == 0])
+    twice = np.zeros(len(values), bool)
+    twice[order[1:]] = np.diff(values[order]) == 0
     _refuse(columns, clock, twice, "comes twice; tell several clips apart with a column named clip")
     return order
 

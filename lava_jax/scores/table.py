@@ -13,8 +13,10 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, repeat
+from operator import itemgetter
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -163,7 +165,7 @@ def _column(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind in "biufm":
         seconds = array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array
         return seconds.astype(float).reshape(shape)
-    return _numbers(name, map(str, array.flat), range(array.size), "row").reshape(shape)
+    return _numbers(name, list(map(str, array.flat)), range(array.size), "row").reshape(shape)
 
 
 def _spelled_out(value: object) -> str:
@@ -181,7 +183,9 @@ def _texts(name: str, cells: Iterable[str]) -> np.ndarray:
     return np.array([plain_name(cell if keeps_case else cell.lower()) for cell in cells], object)
 
 
-def _numbers(name: str, cells: Iterable[str], places: Iterable[int], unit: str) -> np.ndarray:
+def _numbers(name: str, cells: Sequence[str], places: Iterable[int], unit: str) -> np.ndarray:
+    with suppress(ValueError):
+        return np.fromiter(map(float, cells), float, len(cells))
     numbers = []
     for cell, place in zip(cells, places, strict=True):
         try:
@@ -210,20 +214,46 @@ def _from_text(
         raise ValueError("it is neither a text table, nor .npz, nor Parquet")
     start, separator = _find_header(head, keys)
     head[start] = head[start].removeprefix("#")  # as numpy.savetxt writes it
-    rows = _rows(chain(head[start:], lines), start, separator)
-    _, header = next(rows)
+    numbered = enumerate(chain(head[start:], lines), start + 1)
+    _, header = next(_rows(map(itemgetter(1), numbered), start, separator))
     if not _places(header, keys):
         raise ValueError(f"line {start + 1} names the columns inside one quoted cell; split it into columns")
     places = _columns(header, keys, others)
+
+    def parsed(numbers: Sequence[int], columns: Sequence[Sequence[str]]) -> Columns:
+        return {"line": np.array(numbers, float)} | {
+            name: _texts(name, columns[i]) if name in TEXT else _numbers(name, columns[i], numbers, "line")
+            for name, i in places.items()
+        }
+
+    while some := list(islice(numbered, _BLOCK_ROWS)):
+        first, texts = some[0][0], list(map(itemgetter(1), some))
+        ends = len(texts) < _BLOCK_ROWS and not texts[-1]  # after the last line's end
+        if not (columns := _tidy_columns(texts[: len(texts) - ends], separator, len(header))):
+            break
+        yield parsed(range(first, first + len(columns[0])), columns)
+    else:
+        return
+    rows = _rows(chain(texts, map(itemgetter(1), numbered)), first - 1, separator)
     rows = _data_rows(rows, header, places, set(_places(header, keys).values()), separator, path)
     while block := list(islice(rows, _BLOCK_ROWS)):
         numbers, table = zip(*block, strict=True)
-        columns = list(zip(*table, strict=False))
-        cells = {name: columns[i] for name, i in places.items()}
-        yield {"line": np.array(numbers, float)} | {
-            name: _texts(name, each) if name in TEXT else _numbers(name, each, numbers, "line")
-            for name, each in cells.items()
-        }
+        yield parsed(numbers, list(zip(*table, strict=False)))
+
+
+def _tidy_columns(lines: list[str], separator: str, width: int) -> list[list[str]] | None:
+    """The cells by column, if each line is a whole row that only needs splitting, as programs write them."""
+    text = separator.join(lines)
+    if (
+        separator == " "
+        or any(mark in text for mark in ' "#')
+        or not text.replace(separator, "").isprintable()
+    ):
+        return None
+    if set(map(str.count, lines, repeat(separator))) != {width - 1} or separator * (width - 1) in lines:
+        return None
+    cells = text.split(separator)
+    return [cells[column::width] for column in range(width)]
 
 
 Rows = Iterator[tuple[int, Sequence[str]]]  # each row's line number and trimmed cells

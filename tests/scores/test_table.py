@@ -1,5 +1,7 @@
 import contextlib
 import io
+import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -119,6 +121,33 @@ def test_a_missing_column_is_named(read, content):
 def test_a_bad_table_names_the_cause(read, content, message):
     with pytest.raises(LavaError, match=message):
         read(content)
+
+
+@given(
+    st.lists(
+        st.lists(st.sampled_from(["0", "1", "0.5", "", "NA", "x", " 1", '"1"', "#"]), max_size=3), max_size=3
+    ),
+    st.sampled_from(",;\t"),
+    st.integers(0, 5),
+    st.booleans(),
+)
+def test_tidy_rows_are_split_as_the_csv_reader_splits_them(odd_rows, separator, tidy, ends):
+    rows = [["visual", "audio"], *[["0.1", ""]] * tidy, *odd_rows, ["", "1"]]
+    lines = [separator.join(row) for row in rows] + [""] * ends
+
+    def outcome():
+        with warnings.catch_warnings(record=True) as said, patch.object(table, "_BLOCK_ROWS", 3):
+            warnings.simplefilter("always")
+            try:
+                blocks = list(table._from_text(iter(lines), ["visual", "audio"], [], "table"))
+            except ValueError as error:
+                return str(error)
+        cells = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
+        return cells, [str(each.message) for each in said]
+
+    with patch.object(table, "_tidy_columns", return_value=None):
+        expected = outcome()
+    np.testing.assert_equal(outcome(), expected)
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "npz"])

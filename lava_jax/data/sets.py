@@ -57,6 +57,8 @@ class LabelledSet:
         frames: The length of every clip, if all are padded to one.
         undealt: The clips, if they name no splits of their own.
         arguments: The path (`scores`) and options that `labelled_set` read them by, if they lie in files.
+        read_many: Reads the clips of many keys as one batch, of `frames`. Each clip is then its own group,
+            named by its key, and its spans are those of its labels.
     """
 
     name: str
@@ -68,6 +70,7 @@ class LabelledSet:
     frames: int | None = None
     undealt: Sequence[Entry] = field(default=(), repr=False)
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    read_many: Callable[[Sequence[Any]], Batch] | None = field(default=None, repr=False)
 
     @property
     def digest(self) -> str:
@@ -90,12 +93,16 @@ class LabelledSet:
 
     def records(self, split: str = "test") -> Sequence[LabelledClip]:
         """The clips of a split, each read when it is asked for."""
+        return _Lazy(self.keys_of(split), self.read)
+
+    def keys_of(self, split: str) -> Sequence[Any]:
+        """Those of a split's clips, for `read`. An empty split is an error."""
         if not (parts := self._parts(split)):
             raise LavaError(
                 f"the {split} split is empty: {self.name} has {len(self)} clips, and splits share no "
                 "speaker, source or group; give more clips, or change the splits' shares"
             )
-        return _Lazy(parts[0] if len(parts) == 1 else [key for part in parts for key in part], self.read)
+        return parts[0] if len(parts) == 1 else [key for part in parts for key in part]
 
     def draw(self, rng: np.random.Generator, clips: int, frames: int) -> Batch:
         """Clips from outside the test split at random, each cut to a random window of at most `frames`."""

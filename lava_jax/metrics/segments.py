@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from lava_jax.errors import LavaError
 from lava_jax.metrics.frames import Mean, ratio
@@ -52,10 +52,18 @@ def segments_from(spans: Sequence[ArrayLike], *, places: int | None = None) -> S
     `places` defaults to a power of two, so that batches share few shapes.
     """
     pairs = [np.reshape(each, (-1, 2)) for each in spans]
-    table = np.zeros((3, len(pairs), places or 1 << (max([8, *map(len, pairs)]) - 1).bit_length()), "f")
-    table[0] = np.nan
-    for clip, each in enumerate(pairs):
-        table[:, clip, : len(each)] = np.ones(len(each)), *each.T
+    return packed_segments(
+        np.concatenate([np.empty((0, 2)), *pairs]), np.array([*map(len, pairs)], int), places
+    )
+
+
+def packed_segments(
+    spans: Float[np.ndarray, "spans 2"], counts: Int[np.ndarray, "clips"], places: int | None = None
+) -> Segments:
+    """`segments_from`, for the spans of all clips end to end, of which each clip has one of `counts`."""
+    used = np.arange(places or 1 << int(counts.max(initial=8) - 1).bit_length()) < counts[:, None]
+    table = np.zeros((3, *used.shape), "f")
+    table[0], table[1:, used] = np.where(used, 1, np.nan), spans.T
     return Segments(*table)
 
 

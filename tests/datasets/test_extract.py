@@ -488,7 +488,9 @@ def test_passive_baselines_see_a_crude_edit_and_stay_calm_on_a_still():
     assert not np.any(list(passive_scores(np.zeros_like(clip.frames)).values()))
 
 
-def test_clips_of_many_lengths_cause_few_compilations(first):
+@pytest.mark.parametrize(("new_shape", "shapes", "padding"), [(0, 9, 1.5), (1 << 18, 4, 2.2)])
+def test_clips_of_many_lengths_cause_few_compilations(first, monkeypatch, new_shape, shapes, padding):
+    monkeypatch.setattr("lava_jax.evaluation.clips._NEW_SHAPE", new_shape)
     lengths = np.random.default_rng(0).integers(50, 1000, 300)
     record = first[0].records("both/clean")[0]
 
@@ -505,8 +507,8 @@ def test_clips_of_many_lengths_cause_few_compilations(first):
 
     varied = LabelledSet("varied", {"test": lengths.tolist()}, resized, 0)
     real, padded = np.sum([count_frames(clips) for _, clips in batches(varied, 16)], 0)
-    assert real == lengths.sum() and padded < 1.5 * real
-    assert len(traces) <= 9
+    assert real == lengths.sum() and padded < padding * real
+    assert len(traces) <= shapes
 
 
 def test_many_lengths_share_few_shapes():

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from lava_jax.data.detectors import NOISES
-from lava_jax.data.simulate import MINUTE, VARIED, Edits, Simulation, simulate
+from lava_jax.data.simulate import MINUTE, VARIED, Edits, Simulation, simulate, simulated
+from lava_jax.evaluation.clips import batches
 from lava_jax.fusion import shift
 
 KEY = jax.random.key(0)
@@ -58,6 +59,16 @@ def test_a_clip_depends_on_the_key_and_its_number_alone(simulation):
     some, others = (simulate(KEY, simulation, np.array(numbers)) for numbers in ([3, 5], [5, 0]))
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[1], b[0]), some, others)
     assert not np.array_equal(*some.evidence.visual.score[:, :9], equal_nan=True)
+
+
+@pytest.mark.parametrize("detectors", ["paper", "harsh"])
+def test_batches_drawn_at_once_equal_those_read_clip_by_clip(detectors):
+    edits = {"edits": Edits(1, 1, 1, 1, 1), "every": (0.2, 1), "strays": 0.5, "visual_lost": 0.3}
+    timing = {"length": (0.3, 1), "offset": (-1, 1), "drift": (-1, 1), "jumps": 1}
+    clips = simulated(Simulation(21, 96, detectors=detectors, log_ratios=True, **edits, **timing))
+    both = (batches(each, 8, "all", most=30) for each in (clips, replace(clips, read_many=None)))
+    for together, singly in zip(*both, strict=True):
+        jax.tree.map(np.testing.assert_array_equal, together, singly)
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,21 @@ from jax.scipy.special import logit
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from lava_jax import metrics
 from lava_jax.compiling import quick_jit
 from lava_jax.data.batch import Batch
+from lava_jax.evaluation.grids import DROPS, KEEPS
 from lava_jax.evaluation.judges import judge
 from lava_jax.evaluation.mesh import gather
-from lava_jax.fusion import PaperFusion, Params, cross_correlation_offset, fit_temperature, fuse, shift
+from lava_jax.fusion import (
+    PaperFusion,
+    Params,
+    cross_correlation_offset,
+    fit_temperature,
+    fuse,
+    reliability_gate,
+    shift,
+)
+from lava_jax.metrics.frames import log_losses
 
 Loss = Callable[[Array, Array, Array], Array]  # of log odds, labels and a mask
 AXES = ((0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 0.9), (1.0, 2.0, 3.0, 5.0, 8.0), np.logspace(-2, 1, 31))
@@ -55,7 +64,7 @@ def aligned(batch: Batch) -> Aligned:
 
 def paper_loss(
     params: Params, clips: Aligned, loss: Loss, sharpness: Array | None = None
-) -> Float[Array, ""]:
+) -> Float[Array, "..."]:
     """The loss of the exact pipeline, or of the soft one at this `sharpness`."""
     form = {} if sharpness is None else {"soft": True, "sharpness": sharpness}
     fused = fuse(params, clips.visual, clips.audio, where=clips.where, **form)  # type: ignore[arg-type]
@@ -92,11 +101,24 @@ def search_grid(batches: Iterable[Batch], loss: Loss, axes: Iterable[Iterable[fl
 
 def tuned(_: Params, batches: Iterable[Batch]) -> Params:
     """τ, W and T of least NLL."""
-    return search_grid(batches, _nll).best()
+    sums, frames = zip(*(gather(_nll_sums(batch)) for batch in batches), strict=True)
+    return LossGrid(tuple(map(np.array, AXES)), np.sum(sums, 0, float) / max(np.sum(frames), 1)).best()
 
 
-def _nll(log_odds: Array, label: Array, where: Array) -> Float[Array, ""]:
-    return metrics.nll(jax.nn.sigmoid(log_odds), label, where=where)
+@quick_jit
+def _nll_sums(batch: Batch) -> tuple[Float[Array, "taus windows temperatures"], Array]:
+    """With the number of frames. NLL adds up over clips, so τ only has to pick among their sums."""
+    clips, (taus, windows, temperatures) = aligned(batch), map(jnp.array, AXES)
+
+    def by_clip(log_odds: Array, label: Array, where: Array) -> Float[Array, "clips"]:
+        return jnp.nansum(log_losses(jax.nn.sigmoid(log_odds), label, where).reshape(label.shape), -1)
+
+    def row(pair: tuple[Array, Array]) -> Float[Array, "temperatures clips"]:
+        return jax.vmap(lambda each: paper_loss(Params(*pair, each), clips, by_clip))(temperatures)
+
+    sums = jax.lax.map(row, (jnp.array([DROPS] + [KEEPS] * len(windows)), jnp.pad(windows, (1, 0))))
+    dropped = jax.vmap(partial(reliability_gate, clips.visual, where=clips.where))(taus) > 0
+    return jnp.where(dropped[:, None, None], sums[0], sums[1:]).sum(-1), clips.where.sum()
 
 
 def with_temperature(params: Params, batches: Iterable[Batch]) -> Params:

@@ -1,6 +1,7 @@
 """Many settings of a fusion on one batch, with the work that they share done once."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, Self
@@ -12,17 +13,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lava_jax.compiling import quick_jit
 from lava_jax.evaluation.clips import Clips
-from lava_jax.evaluation.judges import judgement_of, told
+from lava_jax.evaluation.judges import Judgement, as_judgement, judgement_of
 from lava_jax.evaluation.measures import Tally
 from lava_jax.evaluation.mesh import gather
-from lava_jax.fusion import Evidence, PaperFusion, Params, reliability_gate
+from lava_jax.fusion import Evidence, Finding, PaperFusion, Params, reliability_gate
 from lava_jax.fusion.own import as_fusion
+from lava_jax.fusion.paper.method import calibrated
 
 _TEMPERATURES_AT_ONCE = 12
 _FUSIONS_AT_ONCE = 4  # each may hold all of a network's layers
-_KEEPS, _DROPS = 2.0, -1.0  # values of τ that decide the gate for every clip
+KEEPS, DROPS = 2.0, -1.0  # values of τ that decide the gate for every clip
 
 Compiled = Callable[[tuple[Tally, ...]], Callable[[Any, Clips], Any]]
+Uncalibrated = tuple[Finding, Float[Array, "clips frames"]]  # log odds, and the fused score
 
 
 class Case(NamedTuple):
@@ -65,28 +68,28 @@ class AnyGrid:
                 yield Case(_row(found, place), np.array([number]), every)
 
 
-class _Row(NamedTuple):
-    """One fusion of the scores, its temperatures, and for each of those the settings that have it."""
-
-    window: float | None  # None with the picture dropped, where the window plays no part
-    temperatures: Float[np.ndarray, "temperatures"]
-    settings: list[np.ndarray]
-
-
 class PaperGrid:
     """The paper's settings.
 
     τ only decides whether a clip's picture is dropped. So the clips are fused once for each W and once with
-    no picture, each fusion serves all its T, and each setting picks its own from those, clip by clip.
+    no picture, and each fusion serves all its T. Settings that differ only in τ pick their figures from those
+    two, clip by clip. Any other setting picks between the fusions, and so is tallied only once.
     """
 
     def __init__(self, params: Params, width: int) -> None:
         """`width` is how many temperatures go through at once."""
-        tau, window, temperature = map(np.asarray, params)
-        self._taus, self._tau_of = np.unique(tau, return_inverse=True)
-        self._rows = [*_rows(None, np.arange(len(tau)), temperature, width)]
-        for each in np.unique(window):
-            self._rows += _rows(float(each), np.flatnonzero(window == each), temperature, width)
+        taus, windows, temperatures = (np.asarray(each).tolist() for each in params)
+        self._taus, places = np.unique(np.array([KEEPS, DROPS, *taus], np.float32), return_inverse=True)
+        (keeps, drops), self._tau_of, self._width = places[:2], places[2:], width
+        # For each W, the settings that need each pair of a temperature and a place in `_taus`.
+        self._ways: dict[float, dict[tuple[float, int], list[int]]] = defaultdict(lambda: defaultdict(list))
+        sharing = Counter(pairs := list(zip(windows, temperatures, strict=True)))
+        for setting, (window, temperature) in enumerate(pairs):
+            if sharing[window, temperature] == 1:
+                self._ways[window][temperature, self._tau_of[setting]].append(setting)
+            else:
+                self._ways[window][temperature, keeps].append(setting)
+                self._ways[windows[0]][temperature, drops].append(setting)  # any window serves
 
     @classmethod
     def distinct(cls, params: Params, temperatures: int) -> tuple[Self, Int[np.ndarray, "settings"]]:
@@ -107,20 +110,19 @@ class PaperGrid:
     def cases(self, clips: Clips, tallies: tuple[Tally, ...]) -> Iterator[Case]:
         evidence = clips.batch.evidence
         dropped = gather(_gates(self._taus, evidence))
-        aligned = {tau: told(clips.batch, _offset(tau, evidence)) for tau in (_KEEPS, _DROPS)}
-        for window, temperatures, settings in self._rows:
-            tau = _DROPS if window is None else _KEEPS
-            chosen = [dropped[self._tau_of[each]] == (window is None) for each in settings]
-            if any(each.any() for each in chosen):
-                params = Params(tau, window or 0.0, temperatures)
-                found = gather(_of_temperatures(tallies, params, aligned[tau].evidence, clips))
-                for place, case in enumerate(zip(settings, chosen, strict=True)):
-                    yield Case(_row(found, place), *case)
-
-
-def _rows(window: float | None, settings: np.ndarray, temperature: np.ndarray, width: int) -> Iterator[_Row]:
-    for some in _in_rows(np.unique(temperature[settings]), width):
-        yield _Row(window, np.resize(some, width), [settings[temperature[settings] == each] for each in some])
+        blind = _uncalibrated(Params(DROPS, 0.0), evidence._replace(offset=_offset(DROPS, evidence)))
+        aligned = evidence._replace(offset=_offset(KEEPS, evidence))
+        for window, ways in self._ways.items():
+            seeing, cases = _uncalibrated(Params(KEEPS, window), aligned), []
+            for (temperature, tau), settings in ways.items():
+                if (chosen := dropped[self._tau_of[settings]] == dropped[tau]).any():
+                    cases.append((temperature, dropped[tau], np.array(settings), chosen))
+            for row in _in_rows(np.arange(len(cases)), self._width) if cases else ():
+                temperatures, gates, *_ = zip(*(cases[n] for n in np.resize(row, self._width)), strict=True)
+                each = np.array(temperatures, np.float32), np.array(gates)
+                found = gather(_of_temperatures(tallies, *each, seeing, blind, clips))
+                for place, number in enumerate(row):
+                    yield Case(_row(found, place), *cases[number][2:])
 
 
 def _in_rows(values: np.ndarray, width: int) -> list[np.ndarray]:
@@ -131,26 +133,40 @@ def _row(tree: Any, place: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[place], tree)
 
 
-def _tallied(fusion: Any, tallies: tuple[Tally, ...], evidence: Evidence, clips: Clips) -> tuple[Any, ...]:
-    judgement = judgement_of(fusion, evidence)
+def _tallied(judgement: Judgement, tallies: tuple[Tally, ...], clips: Clips) -> tuple[Any, ...]:
     judgement = judgement._replace(pixels=clips.extras.get("raw", judgement.pixels))
     return tuple(jax.vmap(tally)(judgement, clips) for tally in tallies)
 
 
 def _of_settings(build: Callable[[Any], Any], tallies: tuple[Tally, ...], settings: Any, clips: Clips) -> Any:
     def at(setting: Any) -> Any:
-        return _tallied(as_fusion(build(setting)), tallies, clips.batch.evidence, clips)
+        return _tallied(judgement_of(as_fusion(build(setting)), clips.batch.evidence), tallies, clips)
 
     return jax.vmap(at)(settings)
 
 
 @partial(jax.jit, static_argnums=0)
-def _of_temperatures(tallies: tuple[Tally, ...], params: Params, aligned: Evidence, clips: Clips) -> Any:
-    def at(temperature: Array) -> Any:
-        fusion = PaperFusion(params._replace(temperature=temperature), aligner=_in_place)
-        return _tallied(fusion, tallies, aligned, clips)
+def _of_temperatures(
+    tallies: tuple[Tally, ...],
+    temperatures: Float[Array, "cases"],
+    gates: Bool[Array, "cases clips"],
+    seeing: Uncalibrated,
+    blind: Uncalibrated,
+    clips: Clips,
+) -> Any:
+    def at(case: tuple[Array, Array]) -> Any:
+        temperature, dropped = case
+        odds, score = jax.tree.map(partial(jax.vmap(jnp.where), dropped), blind, seeing)
+        judgement = as_judgement(calibrated(odds, temperature), clips.batch.evidence.where, score)
+        return _tallied(judgement, tallies, clips)
 
-    return jax.vmap(at)(jnp.asarray(params.temperature))
+    return jax.lax.map(at, (temperatures, gates))
+
+
+@jax.jit
+def _uncalibrated(params: Params, aligned: Evidence) -> Uncalibrated:
+    odds, fused = PaperFusion(params, aligner=_in_place).uncalibrated(aligned)
+    return odds, fused.score
 
 
 def _in_place(evidence: Evidence) -> Float[Array, "*clips"]:

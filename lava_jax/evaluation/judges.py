@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Real
+from jaxtyping import Array, Bool, Float, Real
 
 from lava_jax.compiling import quick_jit
 from lava_jax.data.batch import Batch
+from lava_jax.evaluation.mesh import gather
 from lava_jax.fusion import (
+    DefaultFusion,
     Evidence,
     Finding,
     Fusion,
@@ -18,6 +20,7 @@ from lava_jax.fusion import (
     cross_correlation_offset,
     oracle_offset,
 )
+from lava_jax.fusion.default.model import find
 from lava_jax.fusion.paper.offset import best_of_bank
 from lava_jax.fusion.paper.stages import masked, reliability_gate, shift, weighted_mean
 from lava_jax.report.build import verdict_index
@@ -43,16 +46,41 @@ class Judgement(NamedTuple):
 
 
 def judgement_of(fusion: Fusion, evidence: Evidence) -> Judgement:
-    finding, fused = fusion.explain(evidence) if isinstance(fusion, PaperFusion) else (fusion(evidence), None)
-    known = finding.known & evidence.where & ~jnp.isnan(finding.probability)
+    if isinstance(fusion, PaperFusion):
+        finding, fused = fusion.explain(evidence)
+        return as_judgement(finding, evidence.where, fused.score)
+    return as_judgement(fusion(evidence), evidence.where)
+
+
+def as_judgement(
+    finding: Finding, where: Bool[Array, "*clips frames"], rank: Scores | None = None
+) -> Judgement:
+    known = finding.known & where & ~jnp.isnan(finding.probability)
     finding = finding._replace(known=known, probability=jnp.where(known, finding.probability, 0))
     lost = jnp.stack([finding.visual_lost, finding.audio_lost]) > 0.5
     verdict = verdict_index(~lost.all(0), (finding.probability > 0.5).any(-1), lost.any(0))
-    rank = finding.probability if fused is None else fused.score
+    rank = finding.probability if rank is None else rank
     return Judgement(finding, rank, verdict, jnp.full((*verdict.shape, 3), jnp.nan, rank.dtype))
 
 
-judge = quick_jit(judgement_of)
+def judge(fusion: Fusion, evidence: Evidence) -> Judgement:
+    """`judgement_of`, compiled. The default fusion leaves out its chain where no clip has log ratios."""
+    if type(fusion) is DefaultFusion and not gather(_has_log_ratios(evidence)):
+        return _judge_scores(fusion, evidence)
+    return _judge(fusion, evidence)
+
+
+_judge = quick_jit(judgement_of)
+
+
+@quick_jit
+def _judge_scores(fusion: DefaultFusion, evidence: Evidence) -> Judgement:
+    return as_judgement(find(fusion, evidence, marks=False), evidence.where)
+
+
+@quick_jit
+def _has_log_ratios(evidence: Evidence) -> Bool[Array, ""]:
+    return ~(jnp.isnan(evidence.visual.log_ratio) & jnp.isnan(evidence.audio.log_ratio)).all()
 
 
 class Averaging(NamedTuple):
@@ -75,7 +103,8 @@ class Averaging(NamedTuple):
         (visual, audio), where = self.tracks(evidence), evidence.where
         path = jnp.broadcast_to(jnp.nan_to_num(evidence.offset).reshape(len(where), -1), where.shape)
         audio = shift(audio, path * evidence.fps[:, None], where=where)
-        score, offset = weighted_mean(visual, audio), jnp.nanmedian(masked(path, where), -1)
+        middle = jnp.nanmedian if evidence.offset.ndim == where.ndim else jnp.nanmax  # a sort is slow
+        score, offset = weighted_mean(visual, audio), middle(masked(path, where), -1)
         lost = (jnp.isnan(each).all(-1).astype(score.dtype) for each in (visual, audio))
         probabilities = map(jnp.nan_to_num, (score, visual, audio))
         return Finding._make([*probabilities, ~jnp.isnan(score), *lost, offset])._replace(path=path)

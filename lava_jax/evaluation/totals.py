@@ -188,7 +188,10 @@ class _BinnedRanking:
             np.add.at(counts.ravel(), place[counted[: len(group)]], np.uint32(1))
 
     def by_group(self, used: np.ndarray) -> Histogram:
-        return Histogram(*self.counts[:, used].astype(float))
+        """Without the empty bins, which are most of them and would slow the bootstrap."""
+        counts, filled = self.counts[:, used], self.counts.max((0, 1)) > 0
+        filled[0] = True  # a histogram needs one
+        return Histogram(*counts[..., filled].astype(float, "C"))
 
 
 class _ExactRanking:
@@ -238,6 +241,7 @@ def _pooled(function: Callable[..., Any], clips: list[Any]) -> Figure:
     return Figure(float(function(probability, label, where=where)) if label.any() else np.nan)
 
 
+@lru_cache(4)
 def _weights(groups: int, resamples: int, seed: int) -> Float[np.ndarray, "resamples groups"]:
     """How often each resample counts each group. All figures of one seed share them."""
     return np.random.default_rng(seed).multinomial(groups, np.full(groups, 1 / groups), resamples) * 1.0

@@ -26,13 +26,13 @@ from lava_jax.errors import LavaError
 from lava_jax.evaluation import judges
 from lava_jax.evaluation.attack import attacked
 from lava_jax.evaluation.clips import batches
-from lava_jax.evaluation.fitting import search_grid
+from lava_jax.evaluation.fitting import _nll_sums, search_grid
 from lava_jax.evaluation.measures import METRICS
 from lava_jax.evaluation.methods import built_in_methods
 from lava_jax.evaluation.run import evaluate
 from lava_jax.evaluation.settings import Evaluation
 from lava_jax.evaluation.totals import figure
-from lava_jax.metrics import Histogram, Mean
+from lava_jax.metrics import Histogram, Mean, nll
 from tests.compiler import PRELUDE
 
 ROOT = Path(__file__).parents[2]
@@ -190,6 +190,14 @@ def test_the_grid_search_matches_a_loop_over_the_whole_set(source):
         expected[point] = np.mean((np.asarray(probability) - batch.label)[where] ** 2)
     assert_allclose(grid.losses.ravel(), list(expected.values()), rtol=1e-3)
     assert grid.best() == min(expected, key=expected.get)
+
+
+def test_tuning_gives_the_nll_of_fusing_anew_for_each_tau(source):
+    batch = next(batches(source, 16))[1].batch
+    grid = search_grid([batch], lambda odds, label, where: nll(jax.nn.sigmoid(odds), label, where=where))
+    sums, frames = _nll_sums(batch)
+    assert np.ptp(grid.losses, axis=0).max() > 0
+    assert_allclose(sums / frames, grid.losses, rtol=1e-4)
 
 
 def test_the_files_say_simulated_and_keep_labels_as_text(config, results):

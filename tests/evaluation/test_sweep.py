@@ -57,6 +57,14 @@ def test_the_papers_grid_gives_the_figures_of_evaluate(clips, monkeypatch, exact
         assert_allclose(figures[name], np.reshape(values, (3, 2)), atol=1e-6, err_msg=name)
 
 
+def test_settings_that_share_a_window_and_a_temperature_give_what_each_gives_alone(clips):
+    taus, temperatures = np.array([0.05, 0.2, 0.9, 0.2, 0.3]), np.array([0.4, 0.4, 0.4, 2, 0.4])
+    grid = fusion.Params(taus, np.array([1.0, 1, 1, 1, 5]), temperatures)
+    expected = lava.sweep(clips, fusion.PaperFusion(grid), ["nll", "iou"])
+    for name, values in lava.sweep(clips, grid, ["nll", "iou"]).items():
+        assert_allclose(values, expected[name], atol=1e-6)
+
+
 def mixed(share, evidence):
     visual, audio = (jnp.nan_to_num(channel.score) for channel in evidence[:2])
     zero = 0 * evidence.fps

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from lava_jax.fusion.finding import Finding
 from lava_jax.fusion.paper.offset import cross_correlation_offset
 from lava_jax.fusion.paper.pipeline import Fused, Params, fuse
-from lava_jax.fusion.paper.stages import calibrate, masked, reliability_gate, shift
+from lava_jax.fusion.paper.stages import log_odds, masked, reliability_gate, shift, split_missing, tempered
 from lava_jax.scores.evidence import Evidence, as_arrays
 
 
@@ -43,6 +44,11 @@ class PaperFusion:
 
     @jax.jit
     def _explain(self, evidence: Evidence) -> tuple[Finding, Fused]:
+        odds, fused = self.uncalibrated(evidence)
+        return calibrated(odds, self.params.temperature), fused
+
+    def uncalibrated(self, evidence: Evidence) -> tuple[Finding, Fused]:
+        """`explain` with log odds for each frame, NaN where unknown, which `calibrated` finishes."""
         where, visual = evidence.where, masked(evidence.visual.score, evidence.where)
         dropped = reliability_gate(visual, self.params.tau)[..., None] > 0
         # What is left of a dropped picture is noise, and must not move the sound.
@@ -57,17 +63,24 @@ class PaperFusion:
         sharpness = self.sharpness if self.soft else None
         audio = shift(evidence.audio.score, lag, where=where, sharpness=sharpness)
         fused = fuse(self.params, visual, audio, soft=self.soft, sharpness=self.sharpness)
-
-        def absent(scores: Array) -> Array:
-            return jnp.where(jnp.isnan(scores), 0, calibrate(scores, self.params.temperature))
-
         finding = Finding(
-            probability=jnp.where(fused.known, fused.probability, 0),
-            visual=absent(visual) * (1 - fused.gate[..., None]),
-            audio=absent(audio),
+            probability=masked(log_odds(fused.score), fused.known),
+            visual=masked(log_odds(visual), ~jnp.isnan(visual)),
+            audio=masked(log_odds(audio), ~jnp.isnan(audio)),
             known=fused.known,
             visual_lost=jnp.where(jnp.isnan(visual).all(-1), 1, fused.gate),
             audio_lost=jnp.isnan(audio).all(-1).astype(audio.dtype),
             offset=offset,
         )
         return finding._replace(path=path) if per_frame else finding, fused
+
+
+def calibrated(odds: Finding, temperature: ArrayLike) -> Finding:
+    """The last step of the paper's method, apart so that many temperatures can share the others."""
+
+    def chance(logits: Array) -> Array:
+        finite, present = split_missing(logits)
+        return jnp.where(present, tempered(finite, temperature), 0)
+
+    visual = chance(odds.visual) * (1 - odds.visual_lost[..., None])
+    return odds._replace(probability=chance(odds.probability), visual=visual, audio=chance(odds.audio))

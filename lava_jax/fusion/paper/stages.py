@@ -129,11 +129,20 @@ def weighted_mean(
 @takes_columns
 def calibrate(scores: ArrayLike, temperature: ArrayLike = 1.0) -> Float[Array, "*clips frames"]:
     """p = σ(logit(`scores`) / `temperature`), of scores clipped to [1e-6, 1 − 1e-6]; 0.5 where missing."""
+    return tempered(log_odds(scores), temperature)
+
+
+def log_odds(scores: ArrayLike) -> Float[Array, "*clips frames"]:
+    """The part of `calibrate` that all temperatures share."""
     scores, _ = split_missing(masked(scores), UNDECIDED)
     # Clipping s and 1 − s apart keeps both ends exact: float32 cannot hold 1 − 1e-6.
     absent, present = (jnp.clip(side, _SCORE_FLOOR, 1 - _SCORE_FLOOR) for side in (scores, 1 - scores))
-    temperature = _per_clip("temperature", temperature, scores)
-    return jax.nn.sigmoid(jnp.log(absent / present) / temperature[..., None])
+    return jnp.log(absent / present)
+
+
+def tempered(logits: Float[Array, "*clips frames"], temperature: ArrayLike) -> Float[Array, "*clips frames"]:
+    """σ(`logits` / `temperature`)"""
+    return jax.nn.sigmoid(logits / _per_clip("temperature", temperature, logits)[..., None])
 
 
 @takes_columns

@@ -52,8 +52,8 @@ def frame_figures(fusion: Any, traces: Sequence[Trace]) -> dict[str, str]:
         "AP (the mean score)": f"{ours:.3f} ({theirs:.3f})",
         "Forged, of the frames above 0.99": share(probability > 0.99),
         "Forged, of those below 0.01": share(probability < 0.01),
-        "Untouched clips accused": f"{flagged[~forged].sum()} of {(~forged).sum()}",
-        "Forged clips caught": f"{flagged[forged].mean():.0%}",
+        "Benign clips flagged": f"{flagged[~forged].sum()} of {(~forged).sum()}",
+        "Forged clips flagged": f"{flagged[forged].mean():.0%}",
     }
 
 

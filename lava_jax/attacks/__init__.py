@@ -16,6 +16,7 @@ from lava_jax.channels.sound import room, scrambled
 from lava_jax.channels.truth import EVERYWHERE, Forgery, Frames, Samples, fit_length, to_uint8
 from lava_jax.forgery.scene import Plan, sound_during
 from lava_jax.marks import load_marks
+from lava_jax.marks.picture import BuiltinPicture
 from lava_jax.marks.picture.format import STEP
 from lava_jax.media import Clip
 from lava_jax.media.pixels import area_means
@@ -88,7 +89,9 @@ def carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> F
         marked, original = forgery.clip.frames[plan.span], plan.scene.original.frames[plan.span]
         mark = lattice.coefficients(marked) - lattice.coefficients(original)
         carriers.append(lattice.varying_carrier(mark, carriers[0]))
-    step = STEP * float(load_marks()[0].embedder.gain(plan.marker.strength))
+    mark = plan.marker.picture
+    model = mark.model if isinstance(mark, BuiltinPicture) else load_marks()[0]
+    step = STEP * float(model.embedder.gain(plan.marker.strength))
     return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, step))
 
 

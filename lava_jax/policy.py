@@ -11,11 +11,13 @@ class Policy(NamedTuple):
     switch: Nats that either edge of a forged span costs in the fusion.
     false_alarms: The share of benign validation examples that a model may flag. Many of them are harsh.
     reach: The share of the changes of a report's `reach` that are found.
+    prior: The chance that a frame is forged, before it is checked.
     """
 
     switch: float = 9.0
     false_alarms: float = 0.01
     reach: float = 0.95
+    prior: float = 0.006
 
     @property
     def found(self) -> float:

@@ -3,7 +3,7 @@
 The fusion weighs forgeries that leave a trace. Others leave none: words mixed in under a mark, a new colour,
 a change below the file's reach. No amount of clean evidence rules those out, so a frame's probability is
 
-    p + (1 − p) · PRIOR · missed,
+    p + (1 − p) · prior · missed,
 
 where `missed` is the share of forgeries that the check does not find.
 """
@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lava_jax.policy import POLICY
 from lava_jax.report.model import Audio, Report, Visual
 
-PRIOR = 0.006  # that a frame is forged, before it is checked
-MISSED = {"mark": 0.25, "record": 0.04}
+MISSED = {"mark": 0.5, "record": 0.05}  # by the picture's two models on validation, as in the model card
 
 
 def with_residual_risk(report: Report) -> Report:
@@ -36,4 +36,4 @@ def _missed(track: Visual | Audio) -> float:
 
 
 def _raised(probability: np.ndarray, missed: np.ndarray | float) -> np.ndarray:
-    return (probability + (1 - probability.astype(float)) * PRIOR * missed).astype(np.float32)
+    return (probability + (1 - probability.astype(float)) * POLICY.prior * missed).astype(np.float32)

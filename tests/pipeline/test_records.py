@@ -140,7 +140,7 @@ def test_a_record_tells_a_mirror_image_and_another_speed(desk):
 def test_no_frame_is_surer_than_its_check_allows(desk):
     ways = {"secret": True, "records": ""}, {"secret": True}
     by_marks, by_record = (desk.check(desk.folder / "marked.mkv", **way).probability for way in ways)
-    assert by_marks == pytest.approx(0.0015, abs=1e-4)
+    assert by_marks == pytest.approx(0.003, abs=1e-4)
     assert 1e-4 < by_record.min() < by_marks.min() / 4
 
 

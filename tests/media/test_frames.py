@@ -121,3 +121,8 @@ def test_ahead_stays_close_and_stops_with_its_reader():
     stream.close()
     assert len(made) <= 5
     assert threading.active_count() == threads
+
+
+def test_a_thinned_track_keeps_the_middle_frame_of_each_stretch():
+    track = Clip(np.zeros((45, 2, 2, 3), np.uint8), np.zeros(0, np.float32), 10, 8000).picture_track()
+    assert [frame.time for frame in track.thinned(2)] == [1, 3, 4.4]

@@ -11,6 +11,7 @@ from lava_jax.marks.interface import Stamp
 from lava_jax.marks.picture import BuiltinPicture
 from lava_jax.media import open_media, read_clip, write_clip
 from lava_jax.records.picture import compare, copy, frames
+from lava_jax.sync import warp
 from lava_jax.sync.edits import during
 
 FPS, CODEC = 25, "h264fast26"
@@ -242,3 +243,15 @@ def test_a_long_copy_keeps_few_frames_and_still_gives_any(clip, monkeypatch, tmp
 def test_the_received_track_is_decoded_once(clip, tmp_path):
     track, passes = counted(clip.picture_track())
     assert is_clear(compare(track, copied(clip, tmp_path))) and len(passes) == 1
+
+
+def test_a_still_warp_is_seldom_fitted_and_a_pan_from_rest_is_followed(clip, read, monkeypatch):
+    fits, correction = [], warp.correction
+    monkeypatch.setattr(warp, "correction", lambda *given: fits.append(1) or correction(*given))
+    assert is_clear(read(clip.frames)) and len(fits) < len(clip.frames) / 2
+    lefts = np.rint(np.arange(-28, 22).clip(0) ** 2 / 8).astype(int)
+    reading = read(
+        np.stack([frame[:, left : left + 320] for frame, left in zip(clip.frames, lefts, strict=True)])
+    )
+    assert is_clear(reading)
+    np.testing.assert_allclose(384 * reading.warps[:, 0, 2], lefts, atol=1.5)

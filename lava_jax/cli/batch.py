@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 
 from lava_jax.cli import console
 from lava_jax.errors import LavaError
-from lava_jax.text import counted
+from lava_jax.text import counted, printable
+
+_NAMED = 10  # ignored files, in the tally
 
 
 class Batch:
@@ -24,9 +26,9 @@ class Batch:
         self.files: list[str] = []
         self.outcomes = Counter[str]()
         self.errors: list[tuple[str, str]] = []
-        self._others = 0
+        self._others: list[str] = []
         for path in paths:
-            files, others = contents(path, self._fail, without) if os.path.isdir(path) else ([path], 0)
+            files, others = contents(path, self._fail, without) if os.path.isdir(path) else ([path], [])
             self.files += files
             self._others += others
 
@@ -46,7 +48,10 @@ class Batch:
     def tally(self, order: Sequence[str]) -> str:
         counts = self.outcomes + Counter(failed=len(self.errors))
         listed = ", ".join(f"{counts[name]} {name}" for name in order if counts[name])
-        others = f" Ignored {counted(self._others, 'file')} with no video or sound." if self._others else ""
+        named = ", ".join(map(printable, self._others[:_NAMED])) + " and more" * (len(self._others) > _NAMED)
+        others = (
+            f" Ignored {counted(len(self._others), 'file')} with no video or sound: {named}." if named else ""
+        )
         return f"{counted(counts.total(), 'file')}: {listed}.{others}"
 
     @property

@@ -69,8 +69,10 @@ def run(args: argparse.Namespace) -> int:
         if stamp.report:
             say(f"  Read back by its marks alone, the marked file is {stamp.report.verdict}.")
             doubts = stamp.report.notes if stamp.report.verdict == "partial" else ()
-            for sentence in (*doubts, *limits(stamp.report)):
+            for sentence in doubts:
                 say(f"  {printable(sentence)}")
+            if sentences := limits(stamp.report):
+                say(f"  The marks' limits at this quality: {' '.join(sentences)}")
         if stamp.record:
             say(f"  Its record is {printable(stamp.record)}.")
 
@@ -117,5 +119,7 @@ def _mark_folder(args: argparse.Namespace, key: "Key", mark: Callable[[str, str]
 
     for source in batch.files:
         batch.attempt(partial(mark_or_skip, source), source)
+    if batch.outcomes["skipped"] and (args.title or args.publisher):
+        say("Skipped files keep the title and the publisher that they had. `lava record` gives them others.")
     say(batch.tally(["marked", "skipped", "failed"]))
     return batch.status

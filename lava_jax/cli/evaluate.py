@@ -6,7 +6,9 @@ from lava_jax.cli import console, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_run(parser, "own_scores, paper_tables, simulated, robustness, threats or external")
+    options.add_run(
+        parser, "own_scores, paper_tables, third_party, simulated, robustness, threats or external"
+    )
     options.add_fusion(parser, default=None)
 
 

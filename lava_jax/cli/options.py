@@ -12,7 +12,8 @@ SCORE_OPTIONS = ("fps", "audio_rate", "logits", "present", "segments")
 
 
 def add_fusion(parser: argparse.ArgumentParser, default: str | None = "default") -> None:
-    about = "the model that combines the scores: default, paper, or a folder that `lava train` wrote"
+    about = "the model that combines the scores: default, paper, or a folder that `lava train` wrote; "
+    about += "for a model of your own, module:name:DIR"
     parser.add_argument("--fusion", default=default, metavar="default|paper|DIR", help=about)
 
 

@@ -40,6 +40,7 @@ from lava_jax.marks.key import Key
 from lava_jax.marks.registry import picture_mark, sound_mark
 from lava_jax.owned import claim, replacing
 from lava_jax.progress import progress
+from lava_jax.text import counted
 
 if TYPE_CHECKING:
     from lava_jax.data.store import Store
@@ -259,7 +260,9 @@ class Harness:
 
     def _describe(self, what: str, store: "Store | LabelledSet") -> None:
         test = store.count("test")
-        self.notes.append(f"{what}: {test} clips for the test, {store.count() - test} for fitting.")
+        self.notes.append(
+            f"{what}: {counted(test, 'clip')} for the test, {store.count() - test} for fitting."
+        )
         self.notes += [f"Left out: {count} ({reason})." for reason, count in store.left_out.items()]
 
 

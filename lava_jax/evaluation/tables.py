@@ -14,7 +14,8 @@ from lava_jax.text import printable
 LOW_COVERAGE = 0.9
 _LEGEND = (
     "Brackets give 95% bootstrap intervals over groups of clips. AP, IoU and ECE are pooled over frames. "
-    "A method marked (oracle) takes its offset from the test clips' truth. A dash is an undefined figure."
+    "A method marked (oracle) takes its offset from the test clips' truth. "
+    "A dash is an undefined figure, as AP is if no test clip is forged."
 )
 _COVERAGE_NOTE = f"† The method had evidence for under {LOW_COVERAGE:.0%} of the frames; see `coverage`."
 _PAIRED_NOTE = "Both methods meet the same resamples of the clips. * The interval leaves out 0."

@@ -63,7 +63,7 @@ def with_record(
     if not found:
         readings = [mark or unread(track) for track, mark in zip(tracks, marks, strict=True)]
         is_marked = any(each.found is not False for each in readings)
-        sentences = tuple(_not_found(archive, stamp, is_marked)) if archive else ()
+        sentences = tuple(_not_found(archive, stamp, is_marked, any(marks))) if archive else ()
         return Layers(readings, doubts=sentences) if is_marked else Layers(readings, notes=sentences)
     readings, doubts = [], []
     for track, mark, compared in zip(tracks, marks, found.tracks, strict=True):
@@ -125,8 +125,8 @@ def provenance(found: Collation) -> Provenance:
     )
 
 
-def _not_found(archive: Archive, stamp: Stamp | None, is_marked: bool) -> Iterator[str]:
-    place = " or ".join(map(str, archive.paths)) or "the usual folder"
+def _not_found(archive: Archive, stamp: Stamp | None, is_marked: bool, has_key: bool) -> Iterator[str]:
+    place = " or ".join(map(str, archive.paths)) or "your own folder of records"
     if is_marked:
         yield (
             f"Its record is not in {place}, and the watermarks alone can miss edits such as added words. "
@@ -136,7 +136,9 @@ def _not_found(archive: Archive, stamp: Stamp | None, is_marked: bool) -> Iterat
         )
     if not archive.records and (archive.strangers or not is_marked):
         others = f", and {archive.strangers} of other signers" if archive.strangers else ""
-        yield f"There is no record of this signer in {place}{others}."
+        yield f"There is no record of this signer in {place}{others}. Give their folder with `--records DIR`."
+    if not has_key:
+        yield "No watermark was looked for, since only the secret key reads one."
     own_id = stamp and f"{stamp.file_id:08x}"
     refusals = archive.refusals.copy().values()
     if refused := [each for each in refusals if not own_id or each.file_id in (None, own_id)]:

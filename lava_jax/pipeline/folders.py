@@ -20,10 +20,10 @@ _HEAD = 4.0  # seconds, which usually hold the file id
 
 
 class Contents(NamedTuple):
-    """The paths of a folder's video and sound files, and the number of its other files."""
+    """The paths of a folder's video and sound files, and of its other files."""
 
     files: list[str]
-    others: int
+    others: list[str]
 
 
 def contents(folder: str, on_error: Callable[[str, LavaError], object], without: str = "") -> Contents:
@@ -45,7 +45,7 @@ def contents(folder: str, on_error: Callable[[str, LavaError], object], without:
     files = sorted(filter(_is_media, paths))
     if not (files or failed):
         on_error(folder, LavaError(f"{folder} holds no video or sound file"))
-    return Contents(files, len(paths) - len(files))
+    return Contents(files, sorted(set(paths) - set(files)))
 
 
 def _is_media(path: str) -> bool:

@@ -101,8 +101,8 @@ def headline(report: Report) -> str:
 def story(report: Report) -> list[str]:
     """What happened, in a few sentences, the most important first. They hold no text from outside."""
     if report.verdict == "unverifiable":
-        found = "No matching watermark or record" if report.signer else "No watermark"
-        return [f"{found} was found.", "This is no claim of forgery."]
+        found = "Nothing was found to check it against." if report.signer else "No watermark was found."
+        return [found, "This is no claim of forgery."]
     added, source = _repackaging(report), _source(report)
     if report.verdict == "tampered":
         if name := _wholly_changed(report):
@@ -307,7 +307,9 @@ def limits(report: Report) -> list[str]:
             if area < 0.5
             else "to any part of the picture"
         )
-        sentences.append(f"A change {smaller} could have been missed in this copy.")
+        sentences.append(
+            f"A change {smaller} could have been missed, as could one that is briefer than half a second."
+        )
     if seconds := report.audio.reach:
         sentences.append(f"A change to the sound briefer than about {seconds:.2g} s could have been missed.")
     if any(each.overlay and where(each) for each in report.segments):

@@ -57,7 +57,9 @@ def test_a_folder_is_marked_once_and_one_bad_file_stops_no_other(desk):
     command = "embed", "my", "my/out", *OWN, "--title", "On {name}"
     first = desk(*command)
     assert (first.status, first.err) == (2, "lava: error: my/empty.mp4 is empty\n")
-    assert first.out.endswith("3 files: 2 marked, 1 failed. Ignored 1 file with no video or sound.\n")
+    assert first.out.endswith(
+        "3 files: 2 marked, 1 failed. Ignored 1 file with no video or sound: my/notes.txt.\n"
+    )
     assert sorted(files("my/out")) == ["my/out/2026/news.wav", "my/out/talk.flac"]
     assert "Title: “On news”" in desk("detect", "my/out/2026/news.wav", *OWN).out
     os.remove("my/empty.mp4")

@@ -108,7 +108,7 @@ def test_a_record_stands_in_for_lost_marks(desk, key):
 def test_a_stranger_is_unverifiable(desk):
     report = desk.check(synthetic_clip(5, seconds=3, height=90, width=160, fps=20))
     assert (report.verdict, report.record, len(report.times)) == ("unverifiable", None, 60)
-    assert "No matching watermark or record" in wording.headline(report)
+    assert "Nothing was found" in wording.headline(report) and "only the secret key" in report.notes[0]
 
 
 @pytest.mark.parametrize("secret", [False, True])

@@ -74,7 +74,7 @@ class Tracker:
             received = Received(frame, track)
             lag = float(np.median([lag for _, lag in history])) if last else self._guessed(frame.time)
             is_still = frame.time > moved_at + _STILL[0] and not lost
-            held = self._held(received, fitted, lag) if fitted and is_still else None
+            held: Match | None = self._held(received, fitted, lag) if fitted and is_still else None
             match = held or self._followed(received, last, lag)
             has_slipped = not (last and match.registered and match.agreement > _SURE * last.agreement)
             is_guess = bool(lost) and match.registered and not match.anchored

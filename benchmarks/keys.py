@@ -2,7 +2,7 @@
 
     python benchmarks/keys.py MEDIA [--keys N]
 
-Each key marks 1.6 s of one clip, squeezed to one shape. The result is rounded to 8 bits, and judged.
+Each key marks a second of one clip, squeezed to one shape. The result is rounded to 8 bits, and judged.
 So is the clip unmarked, and with a grey box over a ninth of it and then a forger's own mark.
 """
 
@@ -20,7 +20,7 @@ from lava_jax.marks.picture.format import PicturePattern
 from lava_jax.media import read_clip
 
 SHAPES = (144, 144), (144, 192), (256, 144), (144, 336)
-FRAMES = 40
+FRAMES = 25
 
 
 def main() -> None:
@@ -52,7 +52,7 @@ def main() -> None:
                 picture.pattern(Key(rng.bytes(32)), frames.shape, file_id=file_id) for _ in range(2)
             )
             forged = np.array(marked := embed(frames, ours))
-            forged[10:30, height // 3 : -height // 3, width // 3 : -width // 3] = 0.5
+            forged[5:20, height // 3 : -height // 3, width // 3 : -width // 3] = 0.5
             benign, unmarked, boxed = (judge(each, ours) for each in (marked, frames, embed(forged, theirs)))
             errors += [benign.any(), not unmarked.all(), not boxed.any()]
         print(f"| {width} × {height} | {count} |", *(f"{each} |" for each in errors), flush=True)

@@ -1,13 +1,15 @@
 """Trains the marks and the comparisons that ship, and writes their model card.
 
-    python -m train.recipe --media FOOTAGE --out DIR [--ship]
+    python -m train.recipe --media FOOTAGE --out DIR [--only MODEL...] [--ship]
 
 FOOTAGE holds the videos of configs/footage.csv, and what train/speech.py writes. Each model is one run of
-`lava train` in a folder of DIR. The same command goes on after an interruption.
+`lava train` in a folder of DIR. The same command goes on after an interruption. A model that `--only`
+leaves out stays as it ships, and so do its figures, which figures.json holds.
 """
 
 import argparse
 import csv
+import json
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,13 +22,7 @@ from lava_jax.files import file_sha256
 ROOT = Path(__file__).resolve().parents[1]
 MARKS = "picture_embedder", "picture_detector", "sound_detector"
 COMPARISONS = "picture_comparison", "sound_comparison"
-SHIPPED = {
-    "sound_detector/marks.npz": "lava_jax/marks",
-    "picture_comparison/picture_comparison.npz": "lava_jax/records/picture",
-    "sound_comparison/sound_comparison.npz": "lava_jax/records/sound",
-    "model-card.md": "docs",
-}
-CURVE, CURVE_STEPS = (10, 20, 40), 1000
+CURVE, CURVE_STEPS = (10, 20, 40), 600
 Figures = dict[str, float]
 
 
@@ -63,7 +59,7 @@ def share(rate: float, total: float) -> str:
     return f"{count} of {total:.0f} ({low:.1%} to {high:.1%})"
 
 
-def card(figures: dict[str, Figures], curve: dict[int, Figures]) -> str:
+def card(figures: dict[str, Figures]) -> str:
     splits, mark = [row["split"] for row in manifest()], figures["picture_detector"]
     comparisons = (
         f"| `{name}` | {each['threshold']:.1f} | {share(each['false_alarms'], each['reposts'])} "
@@ -72,8 +68,10 @@ def card(figures: dict[str, Figures], curve: dict[int, Figures]) -> str:
         for each in [figures[name]]
     )
     points = (
-        f"| {count} | {each['loss']:.2f} | {each['caution']:.1f} | {share(each['found'], each['found_of'])} |"
-        for count, each in curve.items()
+        f"| {name.removeprefix('curve_')} | {each['loss']:.2f} | {each['caution']:.1f} "
+        f"| {share(each['found'], each['found_of'])} |"
+        for name, each in figures.items()
+        if name.startswith("curve_")
     )
     outcomes = "false_alarms", "found", "found_within_reach", "overlays_noticed", "overlays_flagged"
     return (Path(__file__).with_name("model-card.md").read_text("utf-8")).format(
@@ -85,7 +83,7 @@ def card(figures: dict[str, Figures], curve: dict[int, Figures]) -> str:
         **{name: share(mark[name], mark[f"{name}_of"]) for name in outcomes},
         comparisons="\n".join(comparisons),
         steps=CURVE_STEPS,
-        curve="\n".join(points) or "| Not run | | | |",
+        curve="\n".join(points),
     )
 
 
@@ -96,29 +94,34 @@ def main() -> None:
     parser.add_argument(
         "--ship", action="store_true", help="copy the weights and the card into this checkout"
     )
-    parser.add_argument("--no-curve", action="store_true", help="leave out the learning curve's four runs")
+    steps = *MARKS, *COMPARISONS, "curve"
+    parser.add_argument(
+        "--only", nargs="+", choices=steps, default=steps, help="the curve needs the detector"
+    )
     args = parser.parse_args()
     if names := list(differing(args.media)):
         parser.error(
             f"{args.media} lacks these files of configs/footage.csv, or has others: {', '.join(names)}"
         )
-    figures, start = {}, "default"
-    for name in MARKS:
+    figures, start = json.loads((ROOT / "train/figures.json").read_text("utf-8")), "default"
+    shipped = {args.out / "model-card.md": "docs", args.out / "figures.json": "train"}
+    for name in (name for name in MARKS if name in args.only):
         figures[name], start = run(name, args.out / name, args.media, start=start), str(args.out / name)
-    figures |= {name: run(name, args.out / name, args.media) for name in COMPARISONS}
-
+    if start != "default":
+        shipped[Path(start, "marks.npz")] = "lava_jax/marks"
+    for name in (name for name in COMPARISONS if name in args.only):
+        figures[name] = run(name, args.out / name, args.media)
+        shipped[args.out / name / f"{name}.npz"] = f"lava_jax/records/{name.removesuffix('_comparison')}"
     counts = *CURVE, sum(row["split"] == "training" for row in manifest())
-    brief = {"start": str(args.out / "picture_detector"), "steps": CURVE_STEPS, "marks.excerpts": 0}
-    curve = {
-        count: run(
-            "picture_detector", args.out / f"curve_{count}", args.media, **brief, **{"marks.sources": count}
-        )
-        for count in (() if args.no_curve else counts)
-    }
-    (args.out / "model-card.md").write_text(card(figures, curve), "utf-8")
-    if args.ship:
-        for source, folder in SHIPPED.items():
-            shutil.copy(args.out / source, ROOT / folder)
+    for count in counts if "curve" in args.only else ():
+        brief = {"steps": CURVE_STEPS, "marks.excerpts": 0, "marks.sources": count}
+        name, examples = f"curve_{count}", str(args.out / "picture_detector")
+        figures[name] = run("picture_detector", args.out / name, args.media, start=examples, **brief)
+
+    (args.out / "model-card.md").write_text(card(figures), "utf-8")
+    (args.out / "figures.json").write_text(json.dumps(figures, indent=1) + "\n", "utf-8")
+    for source, folder in shipped.items() if args.ship else ():
+        shutil.copy(source, ROOT / folder)
 
 
 if __name__ == "__main__":

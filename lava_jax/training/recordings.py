@@ -47,7 +47,7 @@ _GRID = Grid(SHORT_SIDE, SHORT_SIDE)
 _SHORTEST = 32  # frames
 _LONGEST = 30  # seconds of each file
 _LIVE_SIDE, _LIVE_SECONDS = 192, 4
-_RELEASED, _REMARKED = 0.15, 0.1  # the chances of release 0.1.0's mark, and of a forger's own on top
+_RELEASED, _REMARKED = 0.15, 0.15  # the chances of release 0.1.0's mark, and of a forger's own on top
 # Changes such as `reach` speaks of: unmarked, and half a second long. They make up this share of the copies.
 _PLANTED, _PLANTED_SHARE = f"source_patch(0.05~0.3, {SECONDS}) * 10", 0.15
 

@@ -1,14 +1,16 @@
-"""PSNR, SSIM, visibility, SNR and PESQ of the files that `embed` delivers, codec loss included.
+"""PSNR, SSIM, VMAF, visibility, SNR and PESQ of the files that `embed` delivers, codec loss included.
 
     python benchmarks/fidelity.py --media FOLDER
 
 Each video is first cut, shrunk and stored losslessly, and that file is marked; `--whole` marks the
 videos as they are. PSNR and SSIM are in RGB. Visibility is given for the mean area, and for the one that is
 worst on average over time. PESQ (wide band) needs `pip install 'lava-jax[quality]'`,
-and means little for sound that is not speech.
+and means little for sound that is not speech. VMAF needs `--vmaf`, an ffmpeg that has libvmaf.
 """
 
 import argparse
+import re
+import subprocess
 import sys
 import tempfile
 from importlib.util import find_spec
@@ -31,6 +33,7 @@ from lava_jax.progress import progress
 COLUMNS = {
     "PSNR (dB)": ".1f",
     "SSIM": ".3f",
+    "VMAF": ".1f",
     "Visibility": ".2f",
     "Worst area": ".2f",
     "SNR (dB)": ".1f",
@@ -41,7 +44,7 @@ PESQ_RATE = 16000
 PESQ_SECONDS = 30  # its C code has room for 50 utterances
 
 
-def compare(source: Path, marked: Path) -> list[float]:
+def compare(source: Path, marked: Path, ffmpeg: str | None) -> list[float]:
     before, after = open_media(source), open_media(marked)
     errors, similarities, seen = [], [], []
     for frames in islice(zip(before.pictures[0], after.pictures[0], strict=True), 0, None, FRAME_STEP):
@@ -51,7 +54,18 @@ def compare(source: Path, marked: Path) -> list[float]:
         seen.append(visibility(a / 255, b / 255))
     sound = compare_sound(before.sounds[0], after.sounds[0]) if before.sounds else [np.nan, np.nan]
     areas = np.mean(seen, 0)
-    return [-10 * np.log10(np.mean(errors)), float(np.mean(similarities)), areas.mean(), areas.max(), *sound]
+    picture = -10 * np.log10(np.mean(errors)), float(np.mean(similarities)), vmaf(source, marked, ffmpeg)
+    return [*picture, areas.mean(), areas.max(), *sound]
+
+
+def vmaf(source: Path, marked: Path, ffmpeg: str | None) -> float:
+    if not ffmpeg:
+        return np.nan
+    # Frames are paired by their number, since containers round their times differently.
+    graph = "[0]settb=1,setpts=N[a];[1]settb=1,setpts=N[b];[a][b]libvmaf=n_subsample=3"
+    command = [ffmpeg, "-nostdin", "-i", marked, "-i", source, "-lavfi", graph, "-an", "-f", "null", "-"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return float(re.findall(r"VMAF score: (\S+)", log)[0])
 
 
 def compare_sound(before: SoundTrack, after: SoundTrack) -> list[float]:
@@ -95,6 +109,7 @@ def main() -> None:
     parser.add_argument("--whole", action="store_true")
     parser.add_argument("--strength", type=float, default=1.0)
     parser.add_argument("--suffix", default=".mp4", help="of the marked file, which picks its codecs")
+    parser.add_argument("--vmaf", metavar="FFMPEG")
     args = parser.parse_args()
     paths = {s.name: s.path for s in list_sources("folder", args.media)} if args.media else {}
     names = list(paths) or [f"generated {index}" for index in range(args.clips)]
@@ -122,7 +137,7 @@ def main() -> None:
                     force=True,
                     fill_holds=False,
                 )
-                results[name] = compare(source, marked)
+                results[name] = compare(source, marked, args.vmaf)
             except LavaError as error:
                 print(f"skipped {name}: {error}", file=sys.stderr)
     if not results:
@@ -133,7 +148,7 @@ def main() -> None:
         print(row(name, values))
     table = np.ma.masked_where(np.isnan(values := list(results.values())), values)
     print(row("**mean**", table.mean(0).filled(np.nan)))
-    better = np.array([1, 1, -1, -1, 1, 1])
+    better = np.array([1, 1, 1, -1, -1, 1, 1])
     print(row("**worst**", better * (better * table).min(0).filled(np.nan)))
 
 

@@ -104,6 +104,12 @@ class Received:
             self._scaled[size] = Picture.of(self.frame, size)
         return self._scaled[size]
 
+    def release(self) -> None:
+        """Keep only a `small` picture, since a window's frames at full size would fill the memory."""
+        self.small = self.at(size_for(self.aspect))
+        self._scaled.clear()
+        del self.frame
+
     @cached_property
     def keypoints(self) -> Keypoints:
         """With more pixels than the copy has, so that a small inset keeps its detail."""

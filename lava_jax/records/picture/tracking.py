@@ -67,6 +67,11 @@ class Tracker:
         self.jitter = 1.6 * max(copy.period, 0.03)  # seconds by which a new frame rate moves a frame
 
     def __call__(self, track: PictureTrack) -> Iterator[Match]:
+        for match in self._matches(track):
+            match.received.release()
+            yield match
+
+    def _matches(self, track: PictureTrack) -> Iterator[Match]:
         history: list[tuple[float, float]] = []  # the time and the lag of the latest matches
         lost: list[Match] = []
         last, fitted, moved_at, due, is_foreign = None, None, -np.inf, -np.inf, False

@@ -60,7 +60,7 @@ def is_surrounded(match: Match, outline: Points) -> bool:
     )
     if not (around := ~_grown(shown, BLEED)).any():
         return False
-    edges = abs(cv2.Laplacian(match.received.at(size).luma, cv2.CV_16S)) > _SHARP[0]
+    edges = abs(cv2.Laplacian(match.received.small.luma, cv2.CV_16S)) > _SHARP[0]
     # The edge of a page or a screen is straight, and no text or footage.
     drawn = edges & (edges.mean(0) < 0.5) & (edges.mean(1, keepdims=True) < 0.5)
     return bool(np.sum(drawn & around) > _SHARP[1])

@@ -171,6 +171,7 @@ class Bench:
         yield Row("`lava.detect` in a new Python, which compiles", "", seconds, math.inf, " s")
 
     def lookup(self) -> list[Row]:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in the command; idle threads would spin
         from lookup import crowd
 
         return crowd(self.key[1], self.record, self.clip, 10_000)

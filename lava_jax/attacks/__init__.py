@@ -89,8 +89,8 @@ def carriers_picture(forgery: Forgery, plan: Plan, *, leaked: bool = False) -> F
         marked, original = forgery.clip.frames[plan.span], plan.scene.original.frames[plan.span]
         mark = lattice.coefficients(marked) - lattice.coefficients(original)
         carriers.append(lattice.varying_carrier(mark, carriers[0]))
-    mark = plan.marker.picture
-    model = mark.model if isinstance(mark, BuiltinPicture) else load_marks()[0]
+    attacked = plan.marker.picture
+    model = attacked.model if isinstance(attacked, BuiltinPicture) else load_marks()[0]
     step = STEP * float(model.embedder.gain(plan.marker.strength))
     return _steered(forgery, plan, partial(lattice.onto_lattice, carriers, step))
 

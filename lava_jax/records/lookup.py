@@ -114,18 +114,19 @@ def collate(
     # Only a mark that names the record may guide the comparison.
     guides = [mark if stamp and first_stamp([mark]) == stamp else None for mark in marks]
     shortlists = [Shortlist(archive.with_id(stamp.file_id))] if stamp else archive.shortlists(*firsts)
+
+    def collated(some: list[Track], record: SignedRecord, copies: list[Track]) -> Collation:
+        return Collation(record, kinds, _compared(some, copies, guides))
+
     rivals = []
     for shortlist, likely, spans in shortlists:
         for record, span in zip_longest(shortlist, spans):
             try:
                 with originals(record) as copies:
                     sample = _sample(tracks, span if seconds > _SHORT else None, likely)
-                    if (
-                        sample
-                        and not Collation(record, kinds, _compared(sample, copies, guides)).is_recognised
-                    ):
+                    if sample and not collated(sample, record, copies).is_recognised:
                         continue
-                    rival = Collation(record, kinds, _compared(tracks, copies, guides))
+                    rival = collated(tracks, record, copies)
             except Refusal as refusal:
                 archive.refuse(refusal)
                 continue

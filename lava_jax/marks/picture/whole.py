@@ -56,6 +56,7 @@ class WholeFrame(NamedTuple):
         quality, repeat = power / (jnp.sum(expected, axis=(1, 2)) + 1e-5), self._repeats_amid_motion(seen)
 
         def normal(mean: Array | float, width: Array) -> Array:
+            """Written out, since importing `jax.scipy.stats` would slow every start."""
             variance = 1 / (2 * CARRIERS * power) + width**2
             return -((left - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 

@@ -100,7 +100,7 @@ def described(pairs: Iterable[Pair], insides: Sequence[Bool[np.ndarray, "height 
 def _measured(last: _Last, frames: tuple[Pair, _Region]) -> tuple[_Last, Measures]:
     """In three loops. In one, the compiler would work out each plane again for every use of it."""
 
-    def tone(weights: Weights, frame: Any) -> tuple[Weights, Array]:
+    def toning(weights: Weights, frame: Any) -> tuple[Weights, Array]:
         planes, places, tone = frame
         return tone([each.colour for each in planes], places, weights)
 
@@ -109,7 +109,7 @@ def _measured(last: _Last, frames: tuple[Pair, _Region]) -> tuple[_Last, Measure
         return [*map(Planes.of, pair)], tone.places(inside.shape) * inside
 
     (planes, places), region = jax.lax.map(prepared, frames), frames[1]
-    weights, toned = jax.lax.scan(tone, last.weights, (planes, places, region.tone))
+    weights, toned = jax.lax.scan(toning, last.weights, (planes, places, region.tone))
     given = planes, toned, places[:, :2], 1.0 * region.inside, 1.0 * region.core
     luma, measures = jax.lax.scan(lambda luma, frame: _measure(luma, *frame), last.luma, given)
     return _Last(weights, luma), measures

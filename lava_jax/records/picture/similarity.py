@@ -25,9 +25,8 @@ def described(
     luma: UInt8[np.ndarray, "height width"], where: Bool[np.ndarray, "cells"] | bool = True
 ) -> Cells:
     """The detail of each cell, as a vector whose length is 1 unless the cell is plain or not `where`."""
-    half = cv2.resize(
-        luma.astype(np.float32), None, None, 0.5, 0.5, cv2.INTER_AREA
-    )  # a whole factor is quick
+    # A whole factor is quick, so it is halved first.
+    half = cv2.resize(luma.astype(np.float32), None, None, 0.5, 0.5, cv2.INTER_AREA)
     small = cv2.resize(half, _size(luma), interpolation=cv2.INTER_AREA)
     detail = _by_cell(cv2.GaussianBlur(small, (3, 3), 0.6) - cv2.GaussianBlur(small, (0, 0), 1.6))
     detail *= np.reshape(where, (-1, 1))

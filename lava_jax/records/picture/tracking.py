@@ -29,9 +29,9 @@ _SAME = 0.3  # pixels within which a warp is the identity
 _TELLING = 60  # distinct keypoints, with which a frame would have been found
 _BLANK = 2.0  # grey levels, of which a codec leaves nothing to recognise
 _ROUNDS = 4
-# A warp that has not moved for the first seconds is fitted only after the second, or if the similarity falls
-# below this share of what it was when last fitted. A shift of a pixel that goes unseen does no harm.
-_STILL, _HELD = (0.4, 0.25), 0.93
+# A shift of a pixel that goes unseen does no harm, so a warp that holds still is seldom fitted.
+_STILL, _REFIT = 0.4, 0.25  # seconds for which it must not have moved, and then between its fits
+_HELD = 0.93  # the share of the similarity at the last fit, below which it is fitted at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Tracker:
         for frame in ahead(track):
             received = Received(frame, track)
             lag = float(np.median([lag for _, lag in history])) if last else self._guessed(frame.time)
-            is_still = frame.time > moved_at + _STILL[0] and not lost
+            is_still = frame.time > moved_at + _STILL and not lost
             held: Match | None = self._held(received, fitted, lag) if fitted and is_still else None
             match = held or self._followed(received, last, lag)
             has_slipped = not (last and match.registered and match.agreement > _SURE * last.agreement)
@@ -120,7 +120,7 @@ class Tracker:
 
     def _held(self, received: Received, fitted: Match, lag: float) -> Match | None:
         """Through the warp of the frame that was last `fitted`, and on time, if it still fits as well."""
-        if received.time > fitted.received.time + _STILL[1]:
+        if received.time > fitted.received.time + _REFIT:
             return None
         seen, expected = self._seen(received, fitted.warp, fitted), self._due(received, lag)
         match = self._beside(seen, self._likest(seen, expected, expected, 2))
